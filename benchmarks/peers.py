@@ -1,6 +1,7 @@
-"""Handing a problem to another solver."""
+"""Handing a problem to a solver in a process of its own, and judging what comes back."""
 
 import json
+import math
 import subprocess
 import sys
 import tempfile
@@ -10,15 +11,53 @@ from typing import Any
 import numpy as np
 
 import distlp
+from benchmarks.contestant import BOUNDS
+
+_GRACE_SECONDS = 15
 
 
-def ortools_pdlp(problem: distlp.Problem, python: str = sys.executable, **flags: float) -> dict[str, Any]:
-    """`flags` are those of `ortools_pdlp.py`; `python` is an interpreter that has `ortools` and SciPy."""
-    A = problem.A.tocsc()
-    bounds = {name: getattr(problem, name) for name in ("row_lower", "row_upper", "col_lower", "col_upper")}
-    c = -problem.c if problem.sense == "max" else problem.c
+def run_solver(solver: str, problem: distlp.Problem, python: str = sys.executable, **flags: Any) -> dict[str, Any]:
+    """`flags` are those of `contestant.py`; `python` is an interpreter that has the solver and SciPy."""
+    A, c = problem.A.tocsc(), -problem.c if problem.sense == "max" else problem.c
+    bounds = {name: getattr(problem, name) for name in BOUNDS}
     with tempfile.TemporaryDirectory() as folder:
-        file = Path(folder, "lp.npz")
-        np.savez(file, data=A.data, indices=A.indices, indptr=A.indptr, shape=A.shape, c=c, **bounds)
-        words = [python, Path(__file__).with_name("ortools_pdlp.py"), file, *(f"--{k}={v}" for k, v in flags.items())]
-        return dict(json.loads(subprocess.run(words, check=True, stdout=subprocess.PIPE).stdout.splitlines()[-1]))
+        files = Path(folder, "problem.npz"), Path(folder, "answer.npz")
+        np.savez(files[0], data=A.data, indices=A.indices, indptr=A.indptr, shape=A.shape, c=c, **bounds)
+        script = Path(__file__).with_name("contestant.py")
+        words = [python, script, solver, *files, *(f"--{name}={value}" for name, value in flags.items())]
+        patience = flags["seconds"] + _GRACE_SECONDS if "seconds" in flags else None
+        try:
+            printed = subprocess.run(words, check=True, stdout=subprocess.PIPE, timeout=patience).stdout
+        except subprocess.TimeoutExpired:
+            return {"claimed": False, "seconds": patience, "error": math.inf}
+        with np.load(files[1]) as answer:
+            x, y = answer["x"], answer["y"]
+    report = json.loads(printed.splitlines()[-1])
+    if (y.size, x.size) != A.shape:
+        return {**report, "error": math.inf}
+    errors = relative_errors(A, c, x, y, **bounds)
+    return {**report, **errors, "error": float(np.nan_to_num(np.max(list(errors.values())), nan=math.inf))}
+
+
+def relative_errors(A, c, x, y, row_lower, row_upper, col_lower, col_upper) -> dict[str, float]:
+    """The PDLP test's three figures. It uses nothing of distlp, and first projects x and y on their domains."""
+    x = np.clip(x, col_lower, col_upper)
+    y, row_value = _priced(y, row_lower, row_upper)
+    reduced = c - A.T @ y
+    allowed, column_value = _priced(reduced, col_lower, col_upper)
+    activity = A @ x
+    b = np.maximum(*(np.where(np.isfinite(bound), np.abs(bound), 0.0) for bound in (row_lower, row_upper)))
+    primal, dual = float(c @ x), row_value + column_value
+    norm = np.linalg.norm
+    return {
+        "primal_residual": float(norm(activity - np.clip(activity, row_lower, row_upper)) / (1 + norm(b))),
+        "dual_residual": float(norm(reduced - allowed) / (1 + norm(c))),
+        "gap": abs(primal - dual) / (1 + abs(primal) + abs(dual)),
+    }
+
+
+def _priced(multipliers, lower, upper) -> tuple[np.ndarray, float]:
+    """The multipliers that have a finite bound to price, and their term of the dual objective."""
+    bound = np.where(multipliers > 0, lower, upper)
+    allowed = np.where(np.isfinite(bound), multipliers, 0.0)
+    return allowed, float(allowed @ np.where(np.isfinite(bound), bound, 0.0))

@@ -2,14 +2,17 @@
 
 import os
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 from distlp.io.location import Location
 from distlp.io.sources import Duplicates
 from distlp.memory import parse_bytes
-from distlp.options import DEFAULT_TOLERANCE, ClusterOptions, Device, Options, Switch, parse_grid
+from distlp.options import DEFAULT_TOLERANCE, ClusterOptions, Device, MethodName, Options, Switch, parse_grid
 from distlp.problem import Path, Problem, source_of
 from distlp.result import Progress, Result
+from distlp.signals import signals_set
 
 
 def solve(
@@ -35,6 +38,11 @@ def solve(
     memory_limit: int | str | None = None,
     scratch: Path | None = None,
     working_set: Switch = "auto",
+    method: MethodName = "halpern",
+    presolve: Switch = "auto",
+    crossover: bool = False,
+    checkpoint: Path | None = None,
+    checkpoint_every: float | None = None,
     duplicates: Duplicates = "error",
     storage_options: Mapping[str, Any] | None = None,
     callback: Callable[[Progress], object] | None = None,
@@ -63,6 +71,12 @@ def solve(
             By default, three quarters of the Dask worker's limit, or of its share of the machine.
         scratch: A directory on each worker's own disk. By default, the system's temporary directory.
         working_set: "on" solves on a few columns at a time and prices the rest; "auto" does so for wide LPs.
+        method: "halpern", or "pdlp" for the classic method with averaging and an adaptive step size.
+        presolve: By HiGHS, in this process. "auto" does it where much is plainly removable.
+        crossover: Go on to a vertex and its basis, by HiGHS in this process.
+        checkpoint: A directory or URL that all workers see. The solve resumes from it, and outlasts lost workers.
+            Ctrl-C and SIGTERM then write a checkpoint and return the best point.
+        checkpoint_every: Seconds between checkpoints. By default 300, or more if writing takes over 2% of that.
         duplicates: What to do with an entry that an MPS file gives twice: "error", "sum" or "first".
         storage_options: Passed to fsspec for URLs.
         callback: Called with a `Progress` at every check. If it returns True, the solve is interrupted.
@@ -83,9 +97,14 @@ def solve(
         memory_limit=parse_bytes(memory_limit),
         scratch=None if scratch is None else os.path.abspath(scratch),
         working_set=working_set,
+        method=method,
+        presolve=presolve,
+        crossover=crossover,
+        checkpoint_every=checkpoint_every,
     )
     file = None if scheduler_file is None else os.fspath(scheduler_file)
     cluster = ClusterOptions(workers, scheduler, file, client, min_workers)
-    run = Run(options, cluster, None if out is None else Location.of(out, storage_options), overwrite, callback)
-    run.start = WarmStart.of(warm_start, storage_options)
-    return run.solve(source_of(problem, duplicates, storage_options))
+    places = [None if path is None else Location.of(path, storage_options) for path in (out, checkpoint)]
+    run = Run(options, cluster, places[0], overwrite, callback, WarmStart.of(warm_start, storage_options), places[1])
+    with signals_set(run.interrupt, owns_process=False) if checkpoint is not None else nullcontext():
+        return run.solve(partial(source_of, problem, duplicates, storage_options))

@@ -13,5 +13,9 @@ class ClusterError(DistlpError):
     """A worker, a device or the scheduler failed or could not be reached."""
 
 
+class WorkerLost(ClusterError):
+    """A worker died, fell silent or was cut off. The others may well be able to go on."""
+
+
 class StorageError(DistlpError, OSError):
     """A disk or object store failed."""

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from distlp.algorithm.working_set import Extent, wants_working_set
+from distlp.algorithm.extent import Extent, wants_working_set
 from distlp.backends.devices import usable_cores
 from distlp.backends.interface import Axis
 from distlp.errors import InputError

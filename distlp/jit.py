@@ -14,7 +14,7 @@ logger = logging.getLogger(__name__)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Fused multiply-add is the only fast-math flag taken: the others lose infinities, NaN or repeatability.
+# Most fast-math flags would lose infinities, NaN or exact zeros.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 
 
@@ -35,6 +35,12 @@ def kernel(function: Function) -> Function:
 def helper(function: Function) -> Function:
     """Compile a function that only kernels call. Skipping its Python wrapper shortens the first run."""
     return cast(Function, numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def summing(function: Function) -> Function:
+    """A helper whose sums may be reordered for vector instructions. The order is fixed for a given CPU."""
+    options = {**_OPTIONS, "fastmath": {"contract", "reassoc"}}
+    return cast(Function, numba.njit(_nrt=False, no_cpython_wrapper=True, **options)(function))
 
 
 def inlined(function: Function) -> Function:

@@ -14,6 +14,8 @@ Device: TypeAlias = Literal["auto", "cpu", "cuda"]
 DEVICES = ("auto", "cpu", "cuda")
 Switch: TypeAlias = Literal["auto", "on", "off"]
 SWITCHES = ("auto", "on", "off")
+MethodName: TypeAlias = Literal["halpern", "pdlp"]
+METHODS = ("halpern", "pdlp")
 DEFAULT_TOLERANCE = 1e-4
 GUARD_FACTOR = 100
 """The guard allows each single row and column this many times the tolerance."""
@@ -37,18 +39,25 @@ class Options:
     memory_limit: int | None = None
     scratch: str | None = None
     working_set: Switch = "auto"
+    method: MethodName = "halpern"
+    presolve: Switch = "auto"
+    crossover: bool = False
+    checkpoint_every: float | None = None
 
     def __post_init__(self) -> None:
         check_tolerance(self.tol)
         if self.gap_tol is not None:
             check_tolerance(self.gap_tol, "gap_tol")
-        if self.time_limit is not None and not (_is_real(self.time_limit) and self.time_limit >= 0):
-            raise InputError(f"time_limit is {self.time_limit!r}; give a number of seconds, 0 or more")
+        for name in ("time_limit", "checkpoint_every"):
+            if (seconds := getattr(self, name)) is not None and not (_is_real(seconds) and seconds >= 0):
+                raise InputError(f"{name} is {seconds!r}; give a number of seconds, 0 or more")
         for name, least in (("iteration_limit", 0), ("threads", 1)):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
         check_choice("device", self.device, DEVICES)
         check_choice("working_set", self.working_set, SWITCHES)
+        check_choice("method", self.method, METHODS)
+        check_choice("presolve", self.presolve, SWITCHES)
         if self.working_set == "on" and self.grid is not None and self.grid[0] > 1:
             raise InputError("working_set needs whole columns on each worker; give a grid of the form 1xC, or none")
 

@@ -1,5 +1,9 @@
-"""How long-running work tells a display where it stands."""
+"""How long-running work tells where it stands, and where its time went."""
 
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Protocol
 
 
@@ -10,3 +14,28 @@ class Meter(Protocol):
 
 def no_meter(phase: str, done: float, total: float | None) -> None:
     """The meter of a caller that shows nothing."""
+
+
+class Stopwatch:
+    """Seconds by phase. The time of a phase within another counts only for the inner one."""
+
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = defaultdict(float)
+        self._running: list[str] = []
+        self._since = 0.0
+
+    @contextmanager
+    def __call__(self, phase: str) -> Iterator[None]:
+        self._book()
+        self._running.append(phase)
+        try:
+            yield
+        finally:
+            self._book()
+            self._running.pop()
+
+    def _book(self) -> None:
+        now = time.monotonic()
+        if self._running:
+            self.seconds[self._running[-1]] += now - self._since
+        self._since = now

@@ -8,6 +8,9 @@ from enum import StrEnum
 from functools import cached_property
 from typing import Any, Literal, TypeAlias
 
+import numpy as np
+from numpy.typing import NDArray
+
 from distlp.pieces import Floats
 
 Fetch: TypeAlias = Callable[[Literal["primal", "dual"]], tuple[Floats, Floats]]
@@ -39,6 +42,36 @@ class Progress:
     primal_weight: float
 
 
+@dataclass(frozen=True, kw_only=True)
+class WorkerLoad:
+    """One worker's tile, and its all-reduces. Their time includes waiting, and is unknown on GPUs."""
+
+    name: str
+    rows: int
+    cols: int
+    nnz: int
+    threads: int
+    bytes_sent: int
+    communication_seconds: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class History:
+    checks: list[Progress]
+    """Thinned evenly, if there were thousands."""
+    phases: dict[str, float]
+    """Seconds spent in each."""
+    workers: list[WorkerLoad]
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """For each column and each row: "basic", or where it rests: "lower", "upper", or if it is free, "zero"."""
+
+    cols: NDArray[np.str_]
+    rows: NDArray[np.str_]
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Result:
     """The outcome of a solve. A figure that does not exist is None. Vectors are fetched on first use."""
@@ -67,6 +100,14 @@ class Result:
     rows: int
     cols: int
     nnz: int
+    name: str
+    method: str
+    presolved: bool
+    vertex: bool
+    resumed_from_iteration: int | None
+    recoveries: int
+    history: History = field(repr=False)
+    basis: Basis | None = field(repr=False)
     _fetch: Fetch = field(repr=False)
 
     @property

@@ -8,12 +8,10 @@ import pytest
 
 from distlp.algorithm.measures import Measures
 from distlp.algorithm.primal_weight import next_weight
-from distlp.algorithm.restart import should_restart
+from distlp.algorithm.restart import RestartRule
 from distlp.algorithm.step_size import largest_singular_value
 
-MEASURES = Measures(
-    0, 0, 1e-3, 1e-3, 0, primal_travel=2, dual_travel=8, primal_move_squared=4, dual_move_squared=9, coupling=-1
-)
+MEASURES = Measures(0, 0, 1e-3, 1e-3, 0, 0, 1, 8, primal_move_squared=4, dual_move_squared=9, coupling=-1)
 
 
 @pytest.mark.parametrize(
@@ -21,31 +19,33 @@ MEASURES = Measures(
     [(0.19, 0.3, 10, True), (0.4, 0.45, 10, False), (0.4, 0.35, 10, True), (0.6, 0.55, 10, False), (0.9, 1, 360, True)],
 )
 def test_restarts_come_on_decay_stalling_or_age(error, previous_error, age, expected):
-    assert (
-        should_restart(error=error, previous_error=previous_error, anchor_error=1, age=age, iterations=1000) is expected
-    )
+    assert RestartRule(0.2, 0.5, 0.36).is_due(error, previous_error, 1, age, 1000) is expected
 
 
-def test_the_fixed_point_error_is_in_the_methods_own_norm():
+def test_the_errors_that_time_restarts_are_weighted():
     assert MEASURES.fixed_point_error(step=0.5, weight=3) == pytest.approx(math.sqrt(3 * 4 + 9 / 3 - 1))
+    assert replace(MEASURES, objective=4).kkt_error(weight=4) == pytest.approx(math.sqrt(4 + 16 + 16))
+
+
+def test_each_side_answers_for_its_part_of_the_gap():
+    assert replace(MEASURES, objective=1, gap=0.5, row_gap=0.4).imbalance == pytest.approx(4)
+    assert replace(MEASURES, objective=-1, gap=0.5, row_gap=0.5).imbalance == pytest.approx(0.5)
 
 
 @pytest.mark.parametrize(
-    ("state", "expected"),
+    ("travels", "imbalance", "is_noise", "expected"),
     [
-        ({}, 4),
-        ({"dual_travel": 0.2}, 0.1),
-        ({"dual_residual": 0, "gap": 1e-3}, 4),  # as always when every column has two bounds
-        ({"primal_travel": 0}, 100),
-        ({"dual_travel": 0}, 0.01),
-        ({"primal_travel": 0, "dual_travel": 0}, 1),
-        ({"primal_residual": 1e-9, "dual_move_squared": 1e-20}, 0.5),
-        ({"primal_residual": 0}, 4),  # the rows are met, but y is still on its way
-        ({"dual_travel": 0.2, "dual_residual": 1e-9, "primal_move_squared": 1e-20}, 2),
+        ((8, 2), 1, False, 4),
+        ((1, 0), 1, False, 10),
+        ((0, 1), 1, False, 0.1),
+        ((0, 0), 1, False, 1),
+        ((8, 2), 1e-5, False, 4 * 10**-0.4),
+        ((8, 2), 0.04, True, 0.2),
+        ((math.inf, math.inf), math.nan, False, 1),
     ],
 )
-def test_the_weight_follows_the_distances_travelled_within_safeguards(state, expected):
-    assert next_weight(1.0, 1.0, replace(MEASURES, **state)) == pytest.approx(expected)
+def test_the_weight_follows_the_distances_travelled_within_safeguards(travels, imbalance, is_noise, expected):
+    assert next_weight(1.0, *travels, imbalance, is_noise) == pytest.approx(expected)
 
 
 def test_the_bidiagonal_gives_its_largest_singular_value():

@@ -9,7 +9,8 @@ import pytest
 import scipy.linalg
 
 import distlp
-from distlp.algorithm.all_columns import BestPoint
+from distlp.algorithm import halpern
+from distlp.algorithm.termination import StoppingTest
 from distlp.backends.cpu import backend
 from distlp.backends.cpu.strategy import Strategy
 from distlp.shard import loading
@@ -28,34 +29,83 @@ PROBLEMS = {
 GRIDS = ["1x1", "2x1", "1x2", "3x1", "1x3", "4x1", "1x4", "2x2"]
 
 
-def assert_follows_reference(problem, steps, **options):
+def last_point(problem, steps, **options):
     checks = []
-    with mock.patch.object(BestPoint, "improves", return_value=False):  # so that the last point is returned
+    with mock.patch.object(StoppingTest, "improves", return_value=False):  # or the best point would be returned
         result = distlp.solve(problem, iteration_limit=steps, tol=1e-15, callback=checks.append, **options)
+    assert result.iterations == steps or result.status == "optimal"
+    np.testing.assert_allclose(result.activities, problem.A @ result.x, atol=1e-11)
+    np.testing.assert_allclose(result.reduced_costs, problem.c - problem.A.T @ result.y, atol=1e-11)
+    return result, checks
+
+
+def assert_follows_reference(problem, steps, **options):
+    result, checks = last_point(problem, steps, **options)
     restarts = {
-        before.iterations: after.primal_weight / checks[0].primal_weight
+        before.iterations: (after.step_size, after.primal_weight)
         for before, after in pairwise(checks)
         if after.restarts > before.restarts
     }
-    assert result.iterations == steps or result.status == "optimal"
-    x, y = reference.iterate(problem, result.iterations, checks[0].step_size, restarts)
-    np.testing.assert_allclose(result.x, x, rtol=1e-9, atol=1e-10)
-    np.testing.assert_allclose(result.y, y, rtol=1e-9, atol=1e-10)
-    np.testing.assert_allclose(result.activities, problem.A @ result.x, atol=1e-12)
-    np.testing.assert_allclose(result.reduced_costs, problem.c - problem.A.T @ result.y, atol=1e-12)
-    return checks
+    x, y, lengths = reference.halpern(problem, result.iterations, restarts)
+    np.testing.assert_allclose(result.x, x, rtol=1e-7, atol=1e-8)
+    np.testing.assert_allclose(result.y, y, rtol=1e-7, atol=1e-8)
+    return lengths
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_one_process_follows_the_reference_step_for_step(name):
-    for steps in [*range(1, 12), 199, 200, 201, 202, 650]:
+    for steps in [*range(1, 6), 39, 40, 41, 42, 250]:
         assert_follows_reference(PROBLEMS[name], steps)
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_step_size_is_just_below_the_reciprocal_norm(name):
-    first = assert_follows_reference(PROBLEMS[name], 1)[0]
-    assert 0.996 < first.step_size * reference.scaled_norm(PROBLEMS[name]) < 0.999
+def test_no_step_is_longer_than_the_reciprocal_norm(name):
+    lengths = assert_follows_reference(PROBLEMS[name], 170)
+    assert len(lengths) >= 2
+    assert all(0.8 < length < 1 for length in lengths)
+
+
+def test_steps_are_longer_where_signs_cancel():
+    problem = random_problem(7, 80, 120, density=1)
+    assert last_point(problem, 100)[1][-1].step_size > 2
+    assert all(0.95 < length < 1 for length in assert_follows_reference(problem, 100))
+
+
+def test_fitting_the_steps_to_the_travel_makes_up_for_unequal_magnitudes(monkeypatch):
+    """The matrix gives no hint that some sources hold a million times the mass of others."""
+    rng, size = np.random.default_rng(8), 25
+    masses = 10 ** rng.uniform(-3, 3, size)
+    A = np.vstack([np.kron(np.eye(size), np.ones(size)), np.kron(np.ones(size), np.eye(size))])
+    sides = np.concatenate([masses, rng.permutation(masses)])
+    problem = distlp.Problem(rng.random(size**2), A, sides, sides)
+    fitted = distlp.solve(problem, tol=1e-8)
+    assert fitted.objective == pytest.approx(highs_optimum(problem), rel=1e-6)
+    monkeypatch.setattr(halpern, "NEW_SHARE", 0.0)
+    assert distlp.solve(problem, tol=1e-8, iteration_limit=3 * fitted.iterations).status == "iteration_limit"
+
+
+def assert_follows_pdlp(problem, steps, **options):
+    result, _ = last_point(problem, steps, method="pdlp", **options)
+    found = np.concatenate([result.x, result.y])
+    matches = [np.allclose(found, np.concatenate(point), 1e-7, 1e-8) for point in reference.pdlp(problem, steps)]
+    assert any(matches)
+    return matches[1] and not matches[0]
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_classic_pdlp_follows_its_reference_and_reaches_the_optimum(name):
+    for steps in (1, 2, 3, 10, 40):
+        assert_follows_pdlp(PROBLEMS[name], steps)
+    result = distlp.solve(PROBLEMS[name], tol=1e-7, method="pdlp")
+    assert (result.status, result.method) == ("optimal", "pdlp")
+    assert result.objective == pytest.approx(highs_optimum(PROBLEMS[name]), rel=1e-5)
+
+
+def test_classic_pdlp_takes_the_average_or_the_last_iterate():
+    assert {assert_follows_pdlp(problem, steps) for problem in PROBLEMS.values() for steps in (8, 16, 30)} == {
+        True,
+        False,
+    }
 
 
 @pytest.mark.parametrize("values", ["float64", "float32", "equal"])
@@ -69,7 +119,7 @@ def test_every_cpu_kernel_follows_the_reference(monkeypatch, strategy, panels, s
     lp = random_problem(6, *shape, density=0.05)
     A = lp.A.copy()
     A.data = {"float64": A.data, "float32": A.data.astype(np.float32), "equal": np.full(A.nnz, 0.3)}[values]
-    assert_follows_reference(distlp.Problem(lp.c, A, lp.row_lower, lp.row_upper, lp.col_lower, lp.col_upper), 210)
+    assert_follows_reference(distlp.Problem(lp.c, A, lp.row_lower, lp.row_upper, lp.col_lower, lp.col_upper), 50)
 
 
 @pytest.mark.parametrize("transport", ["shared memory", "comms"])
@@ -78,8 +128,8 @@ def test_workers_follow_the_reference_and_reach_the_optimum(client_with, grid, t
     options = {"client": client_with(int(grid[0]) * int(grid[2])), "grid": grid}
     with dask.config.set({"distlp.shared-memory": transport == "shared memory"}):
         for problem in PROBLEMS.values():
-            assert_follows_reference(problem, 203, **options)
-        assert_follows_reference(PROBLEMS["wide"], 2, **options)
-        result = distlp.solve(PROBLEMS["diagonal"], tol=1e-7, **options)
+            assert_follows_reference(problem, 43, **options)
+        assert_follows_pdlp(PROBLEMS["sparse"], 12, **options)
+        result = distlp.solve(PROBLEMS["diagonal"], tol=1e-6, **options)
     assert (result.status, result.grid) == ("optimal", (int(grid[0]), int(grid[2])))
     assert result.objective == pytest.approx(highs_optimum(PROBLEMS["diagonal"]), rel=1e-5)

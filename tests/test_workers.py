@@ -40,7 +40,7 @@ def reduce_noise(shard, length):
     largest = total.copy()
     group.all_reduce(total)
     group.all_reduce(largest, largest=True)
-    return type(group).__name__, total, largest
+    return type(group.transport).__name__, total, largest
 
 
 def fail_while_others_wait(shard):

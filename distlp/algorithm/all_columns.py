@@ -1,73 +1,86 @@
 """Solving the team's tile: the coordinator, with all that watches over its checks."""
 
-import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from distlp.algorithm.budget import Budget
-from distlp.algorithm.certificates import RaySearch, prefer_farkas_ray
-from distlp.algorithm.coordinator import Check, Coordinator, Setup
-from distlp.algorithm.polishing import Polisher
+from distlp.algorithm.certificates import RaySearch, prefer_farkas_ray, verdict_on_empty_lines
+from distlp.algorithm.coordinator import Coordinator, Method
+from distlp.algorithm.halpern import Halpern
+from distlp.algorithm.measures import Check, Norms
+from distlp.algorithm.pdlp import Pdlp
+from distlp.algorithm.polishing import polish
+from distlp.algorithm.preconditioning import precondition
+from distlp.algorithm.primal_weight import first_weight
 from distlp.algorithm.side_runs import SideRuns
+from distlp.algorithm.state import Leg, SolveState, TileState
 from distlp.algorithm.termination import StoppingTest
-from distlp.backends.interface import Axis
+from distlp.options import MethodName
 from distlp.result import Status
 from distlp.runtime.team import Team
-from distlp.shard.part import Field
-from distlp.shard.shard import Shard
+from distlp.shard import iterates
 
 CONCLUSIVE = (Status.OPTIMAL, Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)
+METHODS: dict[MethodName, Callable[[Team, Norms, Budget], Method]] = {"halpern": Halpern, "pdlp": Pdlp}
 
 
-class BestPoint:
-    """The error does not fall steadily, so a run that is cut short goes back to its best check."""
+@dataclass(frozen=True)
+class Task:
+    """What a solve is asked, and where it stands."""
 
-    def __init__(self, test: StoppingTest) -> None:
-        self._test, self._error = test, math.inf
-        self.check: Check | None = None
+    team: Team
+    test: StoppingTest
+    budget: Budget
+    state: SolveState
+    observe: Callable[[Check], None] = lambda _: None
+    polish: bool = False
+    norms: Norms | None = None
+    """For the stopping test, if not the problem's own."""
 
-    def improves(self, check: Check) -> bool:
-        if not (check.measures.is_finite and self._test.error(check.measures) < self._error):
-            return False
-        self.check, self._error = check, self._test.error(check.measures)
-        return True
 
+def solve_tile(task: Task, after: Check, weight: float | None, steps: int | None = None) -> tuple[Status, Check]:
+    """From the team's `point`, or from the state's tile if there is one. Counts go on from `after`.
 
-def solve_tile(
-    team: Team,
-    test: StoppingTest,
-    budget: Budget,
-    observe: Callable[[Check], None] = lambda _: None,
-    *,
-    after: Check | None = None,
-    weight: float | None = None,
-    polish: bool = False,
-    is_whole: bool = True,
-) -> tuple[Status, Check]:
-    """From the team's `point`. A tile that is not the whole problem ends at its last point, not its best."""
-    setup = Setup.of(team, budget, weight)
-    runs = SideRuns(team, setup, budget)
-    rays, best, polisher = RaySearch(runs, after.iterations if after else 0), BestPoint(test), Polisher(runs, test)
-    if is_whole and (status := rays.verdict_on_empty_lines()):
-        return status, after or Check.before_start()
+    A number of `steps` is for a working set. That is not the whole problem, and ends at its last point.
+    """
+    team, test, is_whole = task.team, task.test, task.state.working_set is None
+    if task.state.tile is None:
+        with task.budget.stopwatch("scaling"):
+            norms, scaled = precondition(team, task.budget)
+        if is_whole and (status := verdict_on_empty_lines(team)):
+            return status, after
+        last = None if steps is None else after.iterations + steps
+        main = Leg(after.iterations, last, after.restarts, weight or first_weight(scaled))
+        task.state.tile = TileState(task.norms or norms, main.weight, main)
+    state = task.state.tile
+    runs = SideRuns(team, METHODS[task.state.method](team, state.norms, task.budget), state, task.budget)
+    rays = RaySearch(runs, state.rays, state.main.first_iteration)
 
     def judge(check: Check) -> Status | None:
-        observe(check)
+        task.observe(check)
         verdict = test.verdict(team, check.measures) or rays.verdict(check)
-        if verdict is None and is_whole and best.improves(check):
-            team.run(Shard.save, "best", tuple(Axis))
+        if verdict is None and is_whole and test.improves(check, state.best):
+            state.best = check
+            runs.save("best")
         return verdict
 
     def before_restart(check: Check) -> tuple[Status | None, Check]:
-        verdict, check = rays.refine(check)
-        return polisher(check) if polish and verdict is None else (verdict, check)
+        if state.polishing is None:
+            verdict, refined = rays.refine(check)
+            if verdict or refined is not check or not task.polish:
+                return verdict, refined
+        return polish(runs, test, check)
 
-    status, check = Coordinator(team, setup, judge, budget, after=after, before_restart=before_restart).run()
+    if state.farkas_search is None:
+        status, check = Coordinator(runs.method, state.main, judge, task.budget, before_restart).run()
+    else:
+        status, check = Status.DUAL_INFEASIBLE, state.main.check
     if status is Status.DUAL_INFEASIBLE and is_whole and check.measures.primal_residual > test.tol:
-        return prefer_farkas_ray(runs, check, test.tol)
-    if status not in CONCLUSIVE and best.check is not None and best.check.measures is not check.measures:
-        for axis in Axis:
-            team.run(Shard.restore, "best", axis, Field.CANDIDATE)
-        team.run(Shard.measure)
-        check = replace(check, measures=best.check.measures, weight=best.check.weight)
+        status, check = prefer_farkas_ray(runs, check, test.tol)
+    elif status not in CONCLUSIVE and state.best is not None and state.best is not check:
+        runs.restore("best")
+        check = replace(check, measures=state.best.measures, weight=state.best.weight)
+    elif status not in CONCLUSIVE and state.main.stage == "restarting":
+        team.on_tiles(iterates.measure)
+    task.state.tile = None
     return status, check

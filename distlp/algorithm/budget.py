@@ -3,9 +3,10 @@
 import math
 import threading
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from distlp.progress import Meter, no_meter
+from distlp.progress import Meter, Stopwatch, no_meter
 from distlp.result import Status
 
 
@@ -17,6 +18,9 @@ class Budget:
     interrupt: threading.Event = field(default_factory=threading.Event)
     meter: Meter = no_meter
     """Told how the work between two checks goes, which on a giant problem takes minutes."""
+    stopwatch: Stopwatch = field(default_factory=Stopwatch)
+    pause: Callable[[int, bool], None] = lambda iterations, is_last: None
+    """Called wherever a run could be taken up again from its state, with whether it is about to stop."""
 
     def stop_reason(self, iterations: int = -1) -> Status | None:
         if self.interrupt.is_set():

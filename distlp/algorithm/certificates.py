@@ -9,84 +9,97 @@ from dataclasses import replace
 
 import numpy as np
 
-from distlp.algorithm.coordinator import Check
+from distlp.algorithm.measures import Check
 from distlp.algorithm.side_runs import SideRuns
+from distlp.algorithm.state import RayState
 from distlp.backends.interface import Axis
 from distlp.options import RAY_MARGIN, RAY_TOLERANCE
 from distlp.result import Status
 from distlp.runtime.team import Team
+from distlp.shard import rays
 from distlp.shard.part import Field
 from distlp.shard.rays import Evidence, Ray
-from distlp.shard.shard import Shard
 
 STATUS_OF = {Axis.ROWS: Status.PRIMAL_INFEASIBLE, Axis.COLS: Status.DUAL_INFEASIBLE}
-_SPACING = 1.2
+_SPACING, _LEAST_SPACING = 1.2, 200
 _REFINABLE_HARM, _PROMISING_HARM, _ACCEPTED_HARM = 0.5, 1e-2, 1e-4
-_FIRST_REFINEMENT, _REFINEMENT_SPACING, _SHARE_OF_STEPS, _REFINED = 5000, 1.5, 0.5, 1e-12
+_FIRST_REFINEMENT, _REFINEMENT_SPACING, _SHARE_OF_STEPS, _REFINED = 2000, 1.5, 0.5, 1e-12
 _NOISE_LEVELS = (1e-12, 1e-9, 1e-7, 1e-5, 1e-3)
 
 
 class RaySearch:
     """When it gives a verdict, the ray is the team's candidate on its axis."""
 
-    def __init__(self, runs: SideRuns, first_iteration: int) -> None:
-        self._runs, self._team, self._first = runs, runs.team, first_iteration
-        self._next_try, self._next_refinement = 1.0, float(_FIRST_REFINEMENT)
-        self._residuals, self._stuck = [math.inf, math.inf], list[Axis]()
+    def __init__(self, runs: SideRuns, state: RayState, first_iteration: int) -> None:
+        self._runs, self._team, self._state, self._first = runs, runs.team, state, first_iteration
 
     def verdict(self, check: Check) -> Status | None:
         """Tries ever more seldom, and only on a side whose residual has stopped falling fast."""
-        if (iterations := check.iterations - self._first) < self._next_try:
+        state = self._state
+        if (iterations := check.iterations - self._first) < state.next_try:
             return None
-        now, earlier = [check.measures.primal_residual, check.measures.dual_residual], self._residuals
-        self._next_try, self._residuals = _SPACING * iterations, now
-        self._stuck = [axis for axis in Axis if now[axis] > (0 if earlier[axis] == math.inf else earlier[axis] / 2)]
-        for axis in self._stuck:
+        now, earlier = [check.measures.primal_residual, check.measures.dual_residual], state.residuals
+        state.next_try, state.residuals = max(_SPACING * iterations, iterations + _LEAST_SPACING), now
+        state.stuck = [axis for axis in Axis if now[axis] > (0 if earlier[axis] == math.inf else earlier[axis] / 2)]
+        for axis in state.stuck:
             if any(proves(self._team, Ray(axis, base)) for base in (Field.POINT, Field.ANCHOR)):
                 return STATUS_OF[axis]
         return None
 
     def refine(self, check: Check) -> tuple[Status | None, Check]:
         """Before a restart: remove the violations of a ray that is promising, by a side run."""
-        if (iterations := check.iterations - self._first) < self._next_refinement:
+        state, runs, iterations = self._state, self._runs, check.iterations - self._first
+        if state.refining is None and iterations >= max(state.next_refinement, _FIRST_REFINEMENT):
+            state.refining = next(filter(self._set_aside_if_promising, state.stuck), None)
+        if (axis := state.refining) is None:
             return None, check
-        team = self._team
-        for axis in self._stuck:
-            evidence = _weigh(team, ray := Ray(axis, Field.ANCHOR), thorough=False)
-            if not evidence[Evidence.HARM] < _REFINABLE_HARM * evidence[Evidence.GAIN]:
-                continue
-            team.run(Shard.save, "before", tuple(Axis))
-            team.run(Shard.adopt_ray, ray)
-            team.run(Shard.save, "polished", tuple(Axis))
-            steps = int(_SHARE_OF_STEPS * iterations)
-            _, check = self._runs.make_feasible("polished", axis, check, steps, residual=_REFINED, is_ray=True)
-            self._runs.restore("polished")
-            if proves(team, Ray(axis)):
-                return STATUS_OF[axis], check
-            self._runs.restore("before")
-            self._next_refinement = _REFINEMENT_SPACING * (check.iterations - self._first)
-            break
+        steps = int(_SHARE_OF_STEPS * iterations)
+        _, check = runs.make_feasible("polished", axis, check, steps, residual=_REFINED, is_ray=True)
+        state.refining, state.next_refinement = None, _REFINEMENT_SPACING * (check.iterations - self._first)
+        runs.restore("polished")
+        if proves(self._team, Ray(axis)):
+            return STATUS_OF[axis], check
+        runs.restore("before")
         return None, check
 
-    def verdict_on_empty_lines(self) -> Status | None:
-        """Call it between scaling and the start."""
-        counts = np.sum(self._team.run(Shard.mark_empty_lines), axis=0)
-        return next((STATUS_OF[axis] for axis in Axis if counts[axis] and proves(self._team, Ray(axis))), None)
+    def _set_aside_if_promising(self, axis: Axis) -> bool:
+        evidence = _weigh(self._team, ray := Ray(axis, Field.ANCHOR), thorough=False)
+        if not evidence[Evidence.HARM] < _REFINABLE_HARM * evidence[Evidence.GAIN]:
+            return False
+        self._runs.save("before")
+        self._team.on_tiles(rays.adopt, ray)
+        self._runs.save("polished")
+        return True
+
+
+def verdict_on_empty_lines(team: Team) -> Status | None:
+    """Call it between scaling and the start."""
+    counts = np.sum(team.on_tiles(rays.mark_empty_lines), axis=0)
+    return next((STATUS_OF[axis] for axis in Axis if counts[axis] and proves(team, Ray(axis))), None)
 
 
 def prefer_farkas_ray(runs: SideRuns, check: Check, tol: float) -> tuple[Status, Check]:
     """With an improving ray in hand, look briefly whether the problem is infeasible too: that says more."""
-    team, search = runs.team, RaySearch(runs, check.iterations)
+    if runs.state.farkas_search is None:
+        runs.state.farkas_search = RayState()
+        runs.save("improving_ray")
+    search = RaySearch(runs, state := runs.state.farkas_search, runs.state.main.check.iterations)
 
     def judge(now: Check) -> Status | None:
         return Status.OPTIMAL if now.measures.primal_residual <= tol else search.verdict(now)
 
-    team.run(Shard.save, "before", tuple(Axis))
+    status: Status | None = Status.ITERATION_LIMIT
     steps = max(check.iterations, _FIRST_REFINEMENT)
-    status, check = runs.run(None, Axis.COLS, replace(check, weight=runs.setup.weight), steps, judge)
+    if state.refining is None:
+        status, check = runs.run(None, Axis.COLS, check, steps, judge)
+    else:
+        check = replace(check, iterations=check.iterations + steps)
+    if status is Status.ITERATION_LIMIT and not runs.budget.stop_reason(check.iterations):
+        state.stuck = [Axis.ROWS]
+        status, check = search.refine(check)
     if status is Status.PRIMAL_INFEASIBLE:
         return status, check
-    runs.restore("before")
+    runs.restore("improving_ray")
     return Status.DUAL_INFEASIBLE, check
 
 
@@ -98,7 +111,7 @@ def proves(team: Team, ray: Ray) -> bool:
     for level in _NOISE_LEVELS:
         cleared = replace(ray, cutoff=level * math.sqrt(first[Evidence.SQUARED_LENGTH]))
         if is_proof(_weigh(team, cleared, thorough=True)):
-            team.run(Shard.adopt_ray, cleared)
+            team.on_tiles(rays.adopt, cleared)
             return True
     return False
 
@@ -112,7 +125,7 @@ def is_proof(evidence: list[float]) -> bool:
 
 
 def _weigh(team: Team, ray: Ray, *, thorough: bool) -> list[float]:
-    shares = np.array(team.run(Shard.weigh_ray, ray, thorough))
+    shares = np.array(team.on_tiles(rays.weigh, ray, thorough))
     evidence = shares.sum(axis=0)
     evidence[Evidence.WORST] = shares[:, Evidence.WORST].max()
     return [float(item) for item in evidence]

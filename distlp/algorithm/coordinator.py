@@ -1,137 +1,137 @@
-"""Restarted reflected Halpern PDHG (Lu and Yang, arXiv 2407.16144), for every device and team size."""
+"""The solver's one loop: step, check, judge and restart, for every method, device and team size."""
 
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from typing import Protocol
 
 from distlp.algorithm.budget import Budget
-from distlp.algorithm.measures import Measures, Norms
-from distlp.algorithm.preconditioning import precondition
-from distlp.algorithm.primal_weight import neutral_weight, next_weight
-from distlp.algorithm.restart import should_restart
-from distlp.algorithm.step_size import constant_step
-from distlp.backends.interface import StepSizes
+from distlp.algorithm.measures import Check, Measures
+from distlp.algorithm.restart import RestartRule
+from distlp.algorithm.state import Leg
 from distlp.result import Status
-from distlp.runtime.team import Team
-from distlp.shard.shard import Shard
 
-CHECK_INTERVAL = 200
+SHORTEST_BLOCK, LONGEST_BLOCK = 40, 200
+_STEPS_PER_LENGTHENING = 2000
 _SLICE_SECONDS = 1.0
 
-
-@dataclass(frozen=True)
-class Check:
-    """The state of a run at one check. The team's candidate is the point that was measured."""
-
-    iterations: int
-    restarts: int
-    step: float
-    weight: float
-    measures: Measures
-
-    @classmethod
-    def before_start(cls) -> "Check":
-        return cls(0, 0, 0.0, 0.0, Measures(*[math.nan] * len(fields(Measures))))
+Judge = Callable[[Check], Status | None]
 
 
-@dataclass(frozen=True)
-class Setup:
-    """What scaling the team's tile has found."""
+class Method(Protocol):
+    """What the team does in a step and at a restart. A method keeps its scalars in the leg."""
 
-    norms: Norms
-    step: float
-    weight: float
-    neutral_weight: float
+    restarts: RestartRule
+    steps_in_a_check: int
+    """1 if the candidate is a step ahead of z."""
 
-    @classmethod
-    def of(cls, team: Team, budget: Budget, weight: float | None) -> "Setup":
-        norms, scaled_norms = precondition(team, budget)
-        neutral = neutral_weight(scaled_norms)
-        return cls(norms, constant_step(team, budget), weight or neutral, neutral)
+    def start(self, leg: Leg) -> Measures:
+        """Anchor at the team's `point`, and make that the candidate."""
+
+    def advance(self, leg: Leg, steps: int, then_check: bool) -> Measures | None:
+        """A check chooses the candidate, and changes nothing else."""
+
+    def error(self, leg: Leg, measures: Measures) -> float:
+        """The figure by whose decay restarts are timed."""
+
+    def rebalance(self, leg: Leg) -> None:
+        """Learn from the epoch that is ending. It keeps the candidate and the anchor."""
+
+    def restart(self, leg: Leg) -> float:
+        """Anchor at the candidate. Returns the error there."""
 
 
 class Coordinator:
     def __init__(
         self,
-        team: Team,
-        setup: Setup,
-        judge: Callable[[Check], Status | None],
+        method: Method,
+        leg: Leg,
+        judge: Judge,
         budget: Budget,
-        *,
-        after: Check | None = None,
-        before_restart: Callable[[Check], tuple[Status | None, Check]] | None = None,
+        before_restart: Callable[[Check], tuple[Status | None, Check]] = lambda check: (None, check),
     ) -> None:
-        """Starts from the team's `point`. Counts go on from `after`, the end of an earlier phase.
-
-        `before_restart` may use the team for other steps, if it ends the run or puts the candidate back.
-        """
-        self._team, self._judge, self._budget, self._before_restart = team, judge, budget, before_restart
-        self._norms, self._step, self._weight = setup.norms, setup.step, setup.weight
-        self._neutral_weight = setup.neutral_weight
-        self._iterations, self._restarts = (after.iterations, after.restarts) if after else (0, 0)
-        self._first_iteration = self._iterations
-        self._anchored_at = self._iterations  # the iteration whose T(z) is the anchor
-        self._age = 0  # Halpern steps from the anchor to z
-        self._anchor_error = self._previous_error = math.inf
+        """`before_restart` may use the team for other steps, if it ends the run or puts the candidate back."""
+        self._method, self._leg, self._judge, self._budget = method, leg, judge, budget
+        self._before_restart = before_restart
         self._slice = 1
 
     def run(self) -> tuple[Status, Check]:
-        check = self._check(Measures.from_sums(self._team.run(Shard.start), self._norms))
-        while not (status := self._judge(check) or self._budget.stop_reason(check.iterations)):
-            if self._should_restart(check.measures):
-                if self._before_restart:
-                    status, check = self._before_restart(check)
-                    if status := status or self._budget.stop_reason(check.iterations):
-                        break
-                self._restart(check)
-            check = self._check(self._advance_block())
-        return status, check
+        """From the team's `point` if the leg is new, and else from where it was paused."""
+        leg, status = self._leg, None
+        if leg.stage == "judged":  # a pause does not keep the candidate
+            self._method.advance(leg, 0, True)
+        while status is None:
+            if leg.stage == "new":
+                leg.anchored_at = leg.first_iteration
+                status = self._record(leg.first_iteration, self._method.start(leg))
+            elif leg.stage == "stepping":
+                status = self._record(*self._advance_block())
+            elif leg.stage == "judged":
+                self._choose_next()
+            else:
+                status = self._restart()
+        return status, leg.check
 
-    def _check(self, measures: Measures) -> Check:
-        return Check(self._iterations, self._restarts, self._step, self._weight, measures)
+    def _record(self, iterations: int, measures: Measures) -> Status | None:
+        leg = self._leg
+        leg.check, leg.stage = Check(iterations, leg.restarts, leg.step, leg.weight, measures), "judged"
+        if status := self._judge(leg.check):
+            return status
+        if status := self._budget.stop_reason(iterations):
+            if iterations == leg.first_iteration:
+                self._plan_block()
+            self._budget.pause(iterations, True)
+            return status
+        return Status.ITERATION_LIMIT if leg.last_iteration is not None and iterations >= leg.last_iteration else None
 
-    def _should_restart(self, measures: Measures) -> bool:
-        error = measures.fixed_point_error(self._step, self._weight)
-        previous, self._previous_error = self._previous_error, error
-        return self._iterations > self._first_iteration and should_restart(
-            error=error,
-            previous_error=previous,
-            anchor_error=self._anchor_error,
-            age=self._iterations - self._anchored_at,
-            iterations=self._iterations - self._first_iteration,
-        )
+    def _choose_next(self) -> None:
+        leg = self._leg
+        done, error = leg.check.iterations - leg.first_iteration, self._method.error(leg, leg.check.measures)
+        age = leg.check.iterations - leg.anchored_at
+        if done and self._method.restarts.is_due(error, leg.previous_error, leg.anchor_error, age, done):
+            self._method.rebalance(leg)
+            leg.stage = "restarting"
+        else:
+            leg.previous_error = error
+            self._plan_block()
 
-    def _restart(self, check: Check) -> None:
-        self._iterations, self._restarts = check.iterations, check.restarts + 1
-        self._weight = next_weight(self._weight, self._neutral_weight, check.measures)
-        first = Measures.from_sums(self._team.run(Shard.restart, self._sizes), self._norms)
-        self._anchor_error = first.fixed_point_error(self._step, self._weight)
-        self._previous_error = math.inf
-        self._anchored_at, self._age = self._iterations, 0
+    def _restart(self) -> Status | None:
+        leg = self._leg
+        status, check = self._before_restart(leg.check)
+        has_stepped, leg.check = check.iterations > leg.check.iterations, check
+        if status := status or (self._budget.stop_reason(check.iterations) if has_stepped else None):
+            return status
+        leg.restarts, leg.anchored_at, leg.age = check.restarts + 1, check.iterations, 0
+        leg.anchor_error, leg.previous_error = self._method.restart(leg), math.inf
+        self._plan_block()
+        return None
 
-    @property
-    def _sizes(self) -> StepSizes:
-        return StepSizes(tau=self._step / self._weight, sigma=self._step * self._weight)
+    def _plan_block(self) -> None:
+        """Checks cost about three steps each, and early ones are worth more."""
+        leg = self._leg
+        lengthenings = (leg.check.iterations - leg.first_iteration) // _STEPS_PER_LENGTHENING
+        leg.next_check = leg.check.iterations + min(SHORTEST_BLOCK * (1 + lengthenings), LONGEST_BLOCK)
+        leg.stage = "stepping"
 
-    def _advance_block(self) -> Measures:
-        """Step to the next check, whose T(z) counts as the block's last iteration.
-
-        The block is cut into slices by the clock, to notice a stop in time. That changes no bit.
-        """
-        next_check = int(min(self._iterations + CHECK_INTERVAL, self._budget.iterations))
-        final_age = next_check - self._anchored_at - 1
+    def _advance_block(self) -> tuple[int, Measures]:
+        """The block is cut into slices by the clock, to notice a stop in time. That changes no bit."""
+        leg, budget = self._leg, self._budget
+        at_age_zero = leg.anchored_at + self._method.steps_in_a_check
+        last = min(leg.next_check, budget.iterations, math.inf if leg.last_iteration is None else leg.last_iteration)
         while True:
-            if self._budget.stop_reason():
-                final_age = self._age
-            ages, began = range(self._age, min(self._age + self._slice, final_age)), time.monotonic()
-            shares = self._team.run(Shard.advance, self._sizes, ages, ages.stop == final_age)
-            self._age = ages.stop
-            if self._age == final_age:
-                self._iterations = self._anchored_at + self._age + 1
-                return Measures.from_sums(shares, self._norms)
-            if len(ages) > 1 or time.monotonic() - began > _SLICE_SECONDS / 2:
-                self._budget.meter(
-                    "stepping to the next check", CHECK_INTERVAL - (final_age - self._age), CHECK_INTERVAL
-                )
-            self._slice = max(1, int(len(ages) * _SLICE_SECONDS / max(time.monotonic() - began, 1e-6)))
+            is_stopping = budget.stop_reason(at_age_zero + leg.age) is not None
+            budget.pause(at_age_zero + leg.age, is_stopping)
+            left = 0 if is_stopping else max(int(last) - at_age_zero - leg.age, 0)
+            steps, began = min(self._slice, left), time.monotonic()
+            # The last check may be off the schedule, so the pause must come before it.
+            then_check = steps == left and (steps == 0 or last < budget.iterations)
+            with budget.stopwatch("stepping"):
+                measures = self._method.advance(leg, steps, then_check)
+            leg.age += steps
+            if measures is not None:
+                return at_age_zero + leg.age, measures
+            seconds = max(time.monotonic() - began, 1e-6)
+            if seconds > _SLICE_SECONDS / 2:
+                block = leg.next_check - leg.check.iterations
+                budget.meter("stepping to the next check", block - (left - steps), block)
+            self._slice = max(1, int(steps * _SLICE_SECONDS / seconds))

@@ -1,4 +1,4 @@
-"""The constant step size, from the norm of the scaled matrix."""
+"""The step size. Scaling bounds the norm of |A| by 1, and where signs cancel, that of A is well below it."""
 
 import math
 
@@ -6,21 +6,22 @@ import numpy as np
 
 from distlp.algorithm.budget import Budget
 from distlp.runtime.team import Team
-from distlp.shard.shard import Shard
+from distlp.shard import bidiagonal
 
-SAFETY = 0.998
-_NORM_BOUND = 1.0  # what Pock-Chambolle scaling guarantees
-_NEAR_BOUND = 0.998
-_ACCURACY = 5e-4
+SAFE_STEP = 0.998
+_NORM_BOUND = 1.0
+_NEAR_BOUND = 0.85
+"""A step that is only this much longer would not repay the estimate."""
+_ACCURACY = 1e-2
 _FEWEST_PRODUCTS, _MOST_PRODUCTS = 20, 60
 _SHORTFALL = 1.05
 """After k = 30 pairs of products from a random start in n dimensions, the squared estimate is short by more
 than a share e with probability below 1.65 sqrt(n) exp(-(2k - 1) sqrt(e)): here 1e-3 for n = 1e9."""
 
 
-def constant_step(team: Team, budget: Budget) -> float:
+def longest_step(team: Team, budget: Budget) -> float:
     # eta = 0.998 / |A|_2
-    return SAFETY / estimate_norm(team, budget)
+    return SAFE_STEP / estimate_norm(team, budget)
 
 
 def estimate_norm(team: Team, budget: Budget) -> float:
@@ -28,12 +29,11 @@ def estimate_norm(team: Team, budget: Budget) -> float:
 
     Its estimates rise towards the norm. Whenever they cannot be trusted, the known bound stands in.
     """
-    previous, length = 1.0, math.sqrt(sum(team.run(Shard.start_bidiagonal)))
+    previous, length = 1.0, math.sqrt(sum(team.on_tiles(bidiagonal.start)))
     diagonals: list[float] = []
     while length > 0 and not budget.stop_reason():
-        budget.meter("estimating the norm", len(diagonals), _MOST_PRODUCTS)
         # u <- A v - alpha u, with neither vector stored normalised
-        square = sum(team.run(Shard.extend_bidiagonal, len(diagonals), 1 / length, -length / previous))
+        square = sum(team.on_tiles(bidiagonal.extend, len(diagonals), 1 / length, -length / previous))
         previous, length = length, math.sqrt(square)
         if not math.isfinite(length):
             break

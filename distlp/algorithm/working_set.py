@@ -5,32 +5,27 @@ Each pricing pass measures the point on the whole problem, so the answer means w
 
 import logging
 import math
-import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from distlp.algorithm.all_columns import BestPoint, solve_tile
-from distlp.algorithm.budget import Budget
+from distlp.algorithm.all_columns import Task, solve_tile
 from distlp.algorithm.certificates import proves
-from distlp.algorithm.coordinator import CHECK_INTERVAL, Check
-from distlp.algorithm.measures import Measures, Norms
-from distlp.algorithm.termination import StoppingTest
+from distlp.algorithm.extent import FEWEST_COLUMNS, Extent
+from distlp.algorithm.measures import Check, Measures, Norms
+from distlp.algorithm.state import WorkingSetState
 from distlp.backends.interface import Axis
-from distlp.options import Switch
 from distlp.result import Status
-from distlp.runtime.team import Team
+from distlp.shard.part import Field
 from distlp.shard.rays import Ray
 from distlp.shard.shard import Shard
+from distlp.shard.working_set import WorkingSet
 
 logger = logging.getLogger(__name__)
 
-PER_ROW = 10
-FEWEST_COLUMNS = 2000
-"""Where rows are few, each lists more columns: a smaller set would hardly step faster."""
 LARGEST_SHARE = 0.4
-_ROUND_GROWTH = 1.35
+_FIRST_ROUND, _ROUND_GROWTH = 200.0, 1.35
 _TRUSTED_WEIGHT_ERROR = 1e-2
 _SAMPLE_PER_ROW = 5
 _NEARLY_FEASIBLE = 0.05
@@ -43,121 +38,115 @@ _MOST_FAILED_RAYS = 12
 _HIDDEN_GAIN = 5.0
 _WORK_PER_HOLDER = 150_000
 """Entries and lines of the restricted LP that a rank needs to be worth an all-reduce in every step."""
-_LINE_BYTES, _ENTRY_BYTES, _LISTING_BYTES = 250, 90, 64
-
-
-@dataclass(frozen=True)
-class Extent:
-    rows: int
-    cols: int
-    nnz: int
-
-    @property
-    def first_per_row(self) -> int:
-        return max(PER_ROW, FEWEST_COLUMNS // max(self.rows, 1))
-
-    def bytes_for(self, columns: float, per_row: int, threads: int) -> float:
-        """What a set of so many columns takes, with the lists from which it is chosen."""
-        lists = self.rows * (_LINE_BYTES + _LISTING_BYTES * per_row * threads)
-        return lists + columns * (_LINE_BYTES + _ENTRY_BYTES * self.nnz / max(self.cols, 1))
-
-    @property
-    def is_wide(self) -> bool:
-        """Whether the first set is so small a part of the columns that the method is likely to pay."""
-        return self.rows > 0 and self.rows * self.first_per_row <= self.cols / 5
-
-
-def wants_working_set(switch: Switch, grid: tuple[int, int] | None, extent: Extent) -> bool:
-    splits_columns = grid is not None and grid[0] > 1
-    return not splits_columns and (switch == "on" or (switch == "auto" and extent.is_wide))
 
 
 class WorkingSetMethod:
-    def __init__(
-        self,
-        team: Team,
-        test: StoppingTest,
-        budget: Budget,
-        observe: Callable[[Check], None],
-        extent: Extent,
-        device: str,
-        fits: Callable[[float, int], bool],
-        *,
-        weight: float | None = None,
-        polish: bool = False,
-    ) -> None:
+    def __init__(self, task: Task, extent: Extent, device: str, fits: Callable[[float, int], bool]) -> None:
         """`fits` says whether a rank has the memory for so many columns, and to list so many for each row."""
-        self._team, self._test, self._budget, self._observe = team, test, budget, observe
+        self._task, self._team, self._test, self._budget = task, task.team, task.test, task.budget
         self._extent, self._device, self._fits = extent, device, fits
-        self._per_row, self._inner_tol, self._round_steps = extent.first_per_row, test.tol / 2, float(CHECK_INTERVAL)
-        self._weight, self._polish, self._best = weight, polish, BestPoint(test)
-        self._best_error, self._stalls, self._keeps_resting = math.inf, -_WARM_UP, False
-        self._last: Check | None = None  # of the last restricted solve
-        self._failed_rays = 0
-        self._inner_status: Status | None = None
-        self.pass_seconds: list[float] = []
+        self.passes = 0
 
-    def run(self) -> tuple[Status | None, Check]:
+    @property
+    def _state(self) -> WorkingSetState:
+        assert self._task.state.working_set is not None
+        return self._task.state.working_set
+
+    def run(self, after: Check, weight: float | None) -> tuple[Status | None, Check]:
         """No status means that all columns must take over. The team's `point` is then the best so far."""
-        check = Check.before_start()
-        if not self._fits(max(self._team.run(Shard.count_moved)), self._per_row):
+        if self._task.state.working_set is None and not self._open(after, weight):
+            return None, after
+        status, check = self._run_rounds(after)
+        self._task.state.working_set = None
+        return status, check
+
+    def _open(self, after: Check, weight: float | None) -> bool:
+        per_row = self._extent.first_per_row
+        if not self._fits(max(self._team.run(Shard.count_moved)), per_row):
             logger.info("the warm start uses too many columns for a working set; going on with all columns")
             self._team.run(Shard.stream_for_stepping)
-            return None, check
-        self._norms = Norms(*np.sqrt(np.sum(self._team.run(Shard.open_working_set), axis=0)).tolist())
+            return False
+        norms = Norms(*np.sqrt(np.sum(self._team.run(Shard.open_working_set), axis=0)).tolist())
+        state = WorkingSetState(per_row, self._test.tol / 2, _FIRST_ROUND, -_WARM_UP, weight, self._task.norms or norms)
+        self._task.state.working_set, state.last = state, after
+        return True
+
+    def _run_rounds(self, check: Check) -> tuple[Status | None, Check]:
+        state, team = self._state, self._team
+        if self._task.state.tile is not None:
+            self._solve_restricted()
         while True:
-            if self._inner_status in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE) and self._last:
+            iterations, unpriced = state.last.iterations, replace(state)
+            self._budget.pause(iterations, self._budget.stop_reason(iterations) is not None)
+            if state.inner_status in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE):
                 if self._ray_holds_for_all_columns():
-                    return self._inner_status, self._last
-                check, settled = replace(check, iterations=self._last.iterations, restarts=self._last.restarts), False
-                self._observe(check)
+                    return state.inner_status, state.last
+                check, settled = (
+                    replace(state.best or check, iterations=iterations, restarts=state.last.restarts),
+                    False,
+                )
+                self._task.observe(check)
             else:
                 check, settled = self._price()
-            stop = self._budget.stop_reason(check.iterations) or (
-                None if check.measures.is_finite else Status.NUMERICAL_ERROR
-            )
+            if stop := self._budget.stop_reason(iterations):
+                self._task.state.working_set = unpriced
+                self._budget.pause(iterations, True)
+            stop = stop or (None if check.measures.is_finite else Status.NUMERICAL_ERROR)
             if stop or (settled and self._test.passes_norms(check.measures)):
-                shares = self._team.run(Shard.adopt_working_set, stop is not None)
-                measures = Measures.from_sums(shares, self._norms)
-                if status := self._test.verdict(self._team, measures) or stop:
+                measures = Measures.from_sums(team.on_working_sets(WorkingSet.adopt, stop is not None), state.norms)
+                if status := self._test.verdict(team, measures) or stop:
                     return status, replace(check, measures=measures)
-            sizes, new = zip(
-                *self._team.run(Shard.renew_working_set, self._keeps_resting, self._sampled(check)), strict=True
-            )
-            if self._inner_status is Status.OPTIMAL and (settled or not any(new)):
-                self._inner_tol /= 4  # the columns are right, so it is accuracy that is lacking
-            holders = self._holders(sum(sizes))
-            too_many = sum(sizes) > max(LARGEST_SHARE * self._extent.cols, FEWEST_COLUMNS) and self._last is not None
-            fruitless = self._failed_rays > _MOST_FAILED_RAYS
-            if too_many or fruitless or not self._fits(max(*sizes, sum(sizes) / holders), self._per_row):
-                logger.info(f"a working set of {sum(sizes):,} columns no longer pays; going on with all columns")
-                self._team.run(Shard.leave_working_set)
+            if not self._renew(check, settled):
+                team.run(Shard.leave_working_set)
                 return None, check
-            logger.debug("%d columns on %d ranks, %d of them new", sum(sizes), holders, sum(new))
-            self._solve_restricted(holders)
+            self._solve_restricted()
+
+    def _renew(self, check: Check, settled: bool) -> bool:
+        """Give the team the next restricted LP, unless it would not pay."""
+        state = self._state
+        shares = self._team.on_working_sets(WorkingSet.renew, state.keeps_resting, self._sampled(check), state.rounds)
+        sizes, new = zip(*shares, strict=True)
+        if state.inner_status is Status.OPTIMAL and (settled or not any(new)):
+            state.inner_tol /= 4  # the columns are right, so it is accuracy that is lacking
+        holders = self._holders(sum(sizes))
+        too_many = sum(sizes) > max(LARGEST_SHARE * self._extent.cols, FEWEST_COLUMNS) and state.rounds > 0
+        fruitless = state.failed_rays > _MOST_FAILED_RAYS
+        if too_many or fruitless or not self._fits(max(*sizes, sum(sizes) / holders), state.per_row):
+            logger.info(f"a working set of {sum(sizes):,} columns no longer pays; going on with all columns")
+            return False
+        logger.debug("%d columns on %d ranks, %d of them new", sum(sizes), holders, sum(new))
+        self.restrict(sum(sizes))
+        return True
+
+    def restrict(self, columns: int) -> None:
+        """Make the team's tile the LP on the set, which has so many columns."""
+        with self._budget.stopwatch("selecting columns"):
+            self._team.run(Shard.restrict, self._holders(columns), self._device)
 
     def _ray_holds_for_all_columns(self) -> bool:
         """If the restricted LP's ray fails, price it instead: the columns that break it are those needed."""
-        axis = Axis.ROWS if self._inner_status is Status.PRIMAL_INFEASIBLE else Axis.COLS
-        self._team.run(Shard.spread_ray, axis)
+        state = self._state
+        axis = Axis.ROWS if state.inner_status is Status.PRIMAL_INFEASIBLE else Axis.COLS
+        self._team.on_working_sets(WorkingSet.spread, Field.CANDIDATE, axis is Axis.COLS)
         if proves(self._team, Ray(axis)):
             return True
-        self._team.run(Shard.price_ray, axis, self._per_row)
-        self._keeps_resting, self._weight = True, None
-        self._failed_rays += 1
-        self._round_steps *= _ROUND_GROWTH
+        self._team.on_working_sets(WorkingSet.price_ray, axis, state.per_row)
+        state.keeps_resting, state.weight = True, None
+        state.failed_rays += 1
+        state.round_steps *= _ROUND_GROWTH
         return False
 
     def _price(self) -> tuple[Check, bool]:
         """The check on the whole problem, and whether the columns outside have next to nothing to offer."""
-        began = time.monotonic()
-        shares = self._team.run(Shard.price, self._per_row)
-        self.pass_seconds.append(time.monotonic() - began)
-        measures = Measures.from_sums([share.sums for share in shares], self._norms)
-        check = replace(self._last or replace(Check.before_start(), weight=self._weight or 0.0), measures=measures)
-        self._observe(check)
-        if self._best.improves(check):
-            self._team.run(Shard.remember_working_set)
+        state, self.passes = self._state, self.passes + 1
+        with self._budget.stopwatch("pricing"):
+            shares = self._team.on_working_sets(WorkingSet.price, state.per_row)
+        measures = Measures.from_sums([share.sums for share in shares], state.norms)
+        check = replace(state.last, measures=measures, weight=state.last.weight or state.weight or 0.0)
+        self._task.observe(check)
+        if self._test.improves(check, state.best):
+            state.best = check
+            self._team.on_working_sets(WorkingSet.remember)
         # The test divides the dual residual by the norm of all costs, which in a very wide LP can hide
         # columns worth a good deal. By Cauchy-Schwarz they are worth about |r - lambda| |x| at most.
         outside = math.sqrt(sum(share.outside_residual for share in shares))
@@ -169,22 +158,24 @@ class WorkingSetMethod:
 
     def _adapt(self, error: float) -> None:
         """Lengthen the rounds if the restricted LP lags, and enlarge the set if only the whole one does."""
-        if self._last is None:
-            self._best_error = error
+        state = self._state
+        if state.rounds == 0:
+            state.best_error = error
             return
-        if self._test.error(self._last.measures) * _OVERSOLVED > error:
-            self._round_steps *= _ROUND_GROWTH
-        if error < 0.7 * self._best_error:
-            self._best_error, self._stalls, self._keeps_resting = error, 0, False
-        elif self._test.error(self._last.measures) < error / 3:
-            self._stalls += 1
-        if self._stalls >= _PATIENCE:
-            self._per_row *= 2 if self._keeps_resting and self._fits(0, 2 * self._per_row) else 1
-            self._keeps_resting, self._stalls = True, 0
+        restricted_error = self._test.error(state.last.measures)
+        if restricted_error * _OVERSOLVED > error:
+            state.round_steps *= _ROUND_GROWTH
+        if error < 0.7 * state.best_error:
+            state.best_error, state.stalls, state.keeps_resting = error, 0, False
+        elif restricted_error < error / 3:
+            state.stalls += 1
+        if state.stalls >= _PATIENCE:
+            state.per_row *= 2 if state.keeps_resting and self._fits(0, 2 * state.per_row) else 1
+            state.keeps_resting, state.stalls = True, 0
 
     def _sampled(self, check: Check) -> float:
         """The cheapest columns alone seldom meet the rows, and then the duals run away. A random few do."""
-        if check.measures.primal_residual < _NEARLY_FEASIBLE and (self._last or self._weight):
+        if check.measures.primal_residual < _NEARLY_FEASIBLE and (self._state.rounds or self._state.weight):
             return 0.0
         return min(_SAMPLE_PER_ROW * self._extent.rows / max(self._extent.cols, 1), LARGEST_SHARE / 4)
 
@@ -193,15 +184,14 @@ class WorkingSetMethod:
         work = columns * (3 + extent.nnz / max(extent.cols, 1))
         paying = int(max(work // (_WORK_PER_HOLDER + 6 * extent.rows), 1))
         holders = min(1 << paying.bit_length() - 1, self._team.size)  # few distinct counts, as each keeps a group open
-        return holders if self._fits(columns / holders, self._per_row) else self._team.size
+        return holders if self._fits(columns / holders, self._state.per_row) else self._team.size
 
-    def _solve_restricted(self, holders: int) -> None:
-        self._team.run(Shard.restrict, holders, self._device)
-        done = self._last.iterations if self._last else 0
-        budget = replace(self._budget, iterations=min(self._budget.iterations, done + int(self._round_steps)))
-        test = replace(self._test, tol=self._inner_tol, gap_tol=self._inner_tol * self._test.gap_tol / self._test.tol)
-        self._inner_status, self._last = solve_tile(
-            self._team, test, budget, after=self._last, weight=self._weight, polish=self._polish, is_whole=False
-        )
+    def _solve_restricted(self) -> None:
+        state, test = self._state, self._test
+        tol = min(state.inner_tol, test.tol / 2)  # a resumed run may ask for more
+        inner_test = replace(test, tol=tol, gap_tol=tol * test.gap_tol / test.tol)
+        task = replace(self._task, test=inner_test, observe=lambda _: None, norms=None)
+        state.inner_status, state.last = solve_tile(task, state.last, state.weight, int(state.round_steps))
         self._team.run(Shard.absorb_restricted)
-        self._weight = self._last.weight if self._last.measures.error < _TRUSTED_WEIGHT_ERROR else None
+        state.weight = state.last.weight if state.last.measures.error < _TRUSTED_WEIGHT_ERROR else None
+        state.rounds += 1

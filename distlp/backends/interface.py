@@ -45,22 +45,23 @@ class Product(IntEnum):
 
 
 class Sum(IntEnum):
-    """The scalars that kernels add up. Moves and travels are squared norms in the scaled space."""
+    """The scalars that kernels add up. Moves are squared norms in the scaled space."""
 
     PRIMAL_MOVE = 0  # |x+ - x|^2
     DUAL_MOVE = 1  # |y+ - y|^2
     COUPLING = 2  # (y+ - y)' A (x+ - x)
-    PRIMAL_TRAVEL = 3  # |x+ - x0|^2
-    DUAL_TRAVEL = 4  # |y+ - y0|^2
-    PRIMAL_RESIDUAL = 5  # |v|^2
-    DUAL_RESIDUAL = 6  # |r - lambda|^2
+    PRIMAL_RESIDUAL = 3  # |v|^2
+    DUAL_RESIDUAL = 4  # |r - lambda|^2
+    SCALED_PRIMAL_RESIDUAL = 5
+    SCALED_DUAL_RESIDUAL = 6
     PRIMAL_OBJECTIVE = 7
     DUAL_OBJECTIVE = 8
-    GUARD_FAILURES = 9
+    ROW_GAP = 9  # y'(A x - bounds): the rows' part of the primal less the dual objective
+    GUARD_FAILURES = 10
 
 
 class Vectors(NamedTuple):
-    """What is known of a run of lines. The first four have length 1 when all their values are equal."""
+    """What is known of a run of lines. The first four may have length 1, for one value throughout."""
 
     cost: Array  # of a minimisation; zero for rows
     lower: Array
@@ -70,6 +71,8 @@ class Vectors(NamedTuple):
     anchor: Array  # z0
     candidate: Array  # T(z) after a check; during steps, columns may keep 2 x+ - x here
     product: Array  # the lines times a vector of the other axis
+    unit: Array  # the size of the line's x or y that the matrix alone suggests
+    reach: Array  # how far it has lately travelled, in proportion to the others
 
 
 class StepSizes(NamedTuple):
@@ -90,7 +93,7 @@ class TileShape:
 
 
 class Backend(Protocol):
-    """Kernels for one tile. Only `to_host` and `take_sums` need to wait for the device."""
+    """Kernels for one tile. Only `to_host`, `dot` and `take_sums` need to wait for the device."""
 
     xp: Any
     """The array module, for the vector arithmetic of set-up."""
@@ -151,10 +154,13 @@ class Backend(Protocol):
         """
 
     def measure(self, axis: Axis, vectors: Vectors, counted_from: int) -> None:
-        """Residual, objectives and travel of `candidate`, given `product` of the other candidate."""
+        """Residuals and objectives of `candidate`, given `product` of the other candidate."""
 
     def guard(self, axis: Axis, vectors: Vectors, magnitudes: Array, slack: float, counted_from: int) -> None:
         """Count the lines whose violation exceeds `slack * (1 + |bound or cost| + magnitudes)`."""
+
+    def dot(self, first: Array, second: Array) -> float:
+        """It waits for the device."""
 
     def take_sums(self) -> Floats:
         """The sums so far, indexed by `Sum`, on the host. They start again from zero."""

@@ -1,11 +1,8 @@
 """`distlp solve`"""
 
-import signal
 import sys
 import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from functools import cache
+import time
 from typing import Any
 
 import click
@@ -16,8 +13,9 @@ from distlp.cli.wording import duration, figure_fields, print_fields, print_json
 from distlp.io.location import Location
 from distlp.io.solution import result_document
 from distlp.io.sources import Duplicates, open_source
-from distlp.options import DEFAULT_TOLERANCE, DEVICES, SWITCHES, ClusterOptions, Options, parse_grid
-from distlp.result import Progress, Result, Status
+from distlp.options import DEFAULT_TOLERANCE, DEVICES, METHODS, SWITCHES, ClusterOptions, Options, parse_grid
+from distlp.result import Result, Status
+from distlp.signals import signals_set
 
 EXIT_CODES = {
     Status.OPTIMAL: 0,
@@ -56,12 +54,20 @@ EXIT_CODES = {
     show_default=True,
     help="Solve on a few columns at a time, and price the rest.",
 )
+@click.option(
+    "--presolve", type=click.Choice(SWITCHES), default="auto", show_default=True, help="By HiGHS, in this process."
+)
+@click.option("--method", type=click.Choice(METHODS), default="halpern", show_default=True, help="The iteration.")
+@click.option("--crossover", is_flag=True, help="Go on to a vertex and its basis, by HiGHS in this process.")
+@click.option("--checkpoint", metavar="DIR", help="Write checkpoints here, resume from them, and outlast lost workers.")
+@click.option("--checkpoint-every", type=float, metavar="S", help="Seconds between them.  [default: 300 or more]")
 @flags.duplicates
 def solve(
     path: str,
     out: str | None,
     overwrite: bool,
     warm_start: str | None,
+    checkpoint: str | None,
     as_json: bool,
     quiet: bool,
     cluster: ClusterOptions,
@@ -74,45 +80,21 @@ def solve(
     The exit code is 0 if optimal, 3 if infeasible or unbounded, 4 at a limit, 130 if interrupted,
     2 for bad input and 1 for any other failure.
     """
-    from distlp.solving.run import Run
-    from distlp.solving.warm_start import WarmStart
+    interrupt, began = threading.Event(), time.monotonic()
+    with signals_set(interrupt, owns_process=True), showing(quiet) as display:
+        from distlp.solving.run import Run
+        from distlp.solving.warm_start import WarmStart
 
-    target = None if out is None else Location.of(out)
-    run = Run(
-        Options(grid=parse_grid(grid), **options),
-        cluster,
-        target,
-        overwrite,
-        start=WarmStart.of(warm_start),
-        keeps_vectors=False,
-    )
-    with showing(quiet) as display, ExitStack() as stack:
-        catch_interrupts = cache(lambda: stack.enter_context(_first_interrupt_sets(run.interrupt)))
-
-        def observe(progress: Progress) -> None:
-            catch_interrupts()  # from the first check on, there is a point worth keeping
-            display.check(progress)
-
-        run.callback, run.meter = observe, display.meter
-        result = run.solve(open_source(Location.of(path), duplicates=duplicates, meter=display.meter))
+        target, checkpoints = (None if place is None else Location.of(place) for place in (out, checkpoint))
+        run = Run(Options(grid=parse_grid(grid), **options), cluster, target, overwrite, display.check)
+        run.start, run.checkpoint, run.meter = WarmStart.of(warm_start), checkpoints, display.meter
+        run.keeps_vectors, run.interrupt, run.began = False, interrupt, began
+        result = run.solve(lambda meter: open_source(Location.of(path), duplicates=duplicates, meter=meter))
     if as_json:
         print_json(result_document(result.to_dict()))
     else:
-        print_fields({**_summary(result), **({"solution": str(target)} if target else {})})
+        print_fields({**_summary(result), **({"solution": str(target)} if target and result.workers else {})})
     sys.exit(EXIT_CODES[result.status])
-
-
-@contextmanager
-def _first_interrupt_sets(event: threading.Event) -> Iterator[None]:
-    def handle(*_: object) -> None:
-        event.set()
-        signal.signal(signal.SIGINT, previous)
-
-    previous = signal.signal(signal.SIGINT, handle)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, previous)
 
 
 def _summary(result: Result) -> dict[str, str]:
@@ -120,7 +102,8 @@ def _summary(result: Result) -> dict[str, str]:
     return {
         "status": f"{result.status}: {result.message}",
         **figure_fields(result.to_dict()),
-        "steps": f"{result.iterations:,} with {result.restarts} restarts",
+        "steps": f"{result.iterations:,} with {result.restarts} restarts"
+        + ("" if result.resumed_from_iteration is None else f", resumed from step {result.resumed_from_iteration:,}"),
         "time": f"{duration(result.solve_seconds)} solving, {duration(result.total_seconds)} in all",
-        "ran on": f"{result.device}, {workers}",
+        **({"ran on": f"{result.device}, {workers}"} if result.workers else {}),
     }

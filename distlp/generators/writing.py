@@ -9,7 +9,7 @@ from distlp.errors import InputError
 from distlp.generators.instance import Instance, index_pieces
 from distlp.io.dataset_writer import DATASET, RowBlock, commit_dataset, write_lines, write_row_block
 from distlp.io.location import Location
-from distlp.io.output import OutputDirectory, is_visible
+from distlp.io.output import OutputDirectory
 from distlp.io.table_writer import RECORDS_PER_FILE
 from distlp.memory import MB, RUNTIME_BYTES, machine_limit, require_memory
 from distlp.options import ClusterOptions
@@ -59,7 +59,7 @@ def _tasks(instance: Instance, output: OutputDirectory, records: int) -> Iterato
 
 
 def _write_file(instance: Instance, output: OutputDirectory, folder: str, indices: range) -> RowBlock | None:
-    if not is_visible(output.staging):
+    if not output.beacon.exists():
         raise InputError(f"{output.target}: a worker cannot see it; write the dataset to shared storage")
     if folder == "matrix":
         return write_row_block(output.staging, indices.start, instance.entries(indices))

@@ -1,7 +1,9 @@
 """The small JSON files that mark a directory as whole."""
 
 import json
+import math
 from collections.abc import Mapping
+from functools import cache
 from typing import Any
 
 from distlp.errors import InputError
@@ -40,9 +42,19 @@ def read_document(file: Location) -> dict[str, Any]:
     return fields
 
 
-def write_document(file: Location, fields: Mapping[str, Any]) -> None:
-    with file.open_to_write() as stream:
+def write_document(file: Location, fields: Mapping[str, Any], *, durable: bool = False) -> None:
+    with file.open_to_write(durable=durable) as stream:
         stream.write(json.dumps(fields, indent=2, allow_nan=False).encode() + b"\n")
+
+
+@cache
+def converter() -> Any:
+    """Between dataclasses and strict JSON, in which an infinity or NaN has to be a string."""
+    from cattrs import Converter
+
+    converter = Converter(detailed_validation=False)
+    converter.register_unstructure_hook(float, lambda value: value if math.isfinite(value) else str(value))
+    return converter
 
 
 def check_version(file: Location, version: Any, newest: int) -> None:

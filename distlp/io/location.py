@@ -5,8 +5,9 @@ from __future__ import annotations
 import os
 import posixpath
 import re
+import shutil
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import IO, Any
 
@@ -66,6 +67,21 @@ class Location:
                 f"{self}: cannot be reached ({type(error).__name__}: {reason}); check the credentials"
             ) from None
 
+    def names(self) -> set[str]:
+        """Of what this directory holds now."""
+        self.fs.invalidate_cache()
+        listed = (path.rstrip("/") for path in self.fs.ls(self.path, detail=False))
+        return {posixpath.basename(path) for path in listed if path != self.path}
+
+    def remove_tree(self) -> None:
+        if self.is_local:
+            shutil.rmtree(self.path, ignore_errors=True)
+            return
+        for path in self.fs.find(self.path):  # by name, since `rm` would read brackets as a pattern
+            self.fs.rm_file(path)
+        with suppress(OSError):
+            self.fs.rmdir(self.path)
+
     def size(self) -> int:
         return int(self.fs.size(self.path))
 
@@ -78,8 +94,8 @@ class Location:
             raise InputError(f"{self}: cannot be read ({_reason(error)}); check its permissions") from None
 
     @contextmanager
-    def open_to_write(self) -> Iterator[IO[bytes]]:
-        """The file appears under its name only once it is whole."""
+    def open_to_write(self, *, durable: bool = False) -> Iterator[IO[bytes]]:
+        """The file appears under its name only once it is whole. If `durable`, that holds after a power cut too."""
         with storage_errors(self):
             if not self.is_local:  # object stores publish an upload when it completes
                 with self.fs.open(self.path, "wb") as file:
@@ -91,6 +107,9 @@ class Location:
             try:
                 with open(partial, "xb") as file:
                     yield file
+                    if durable:
+                        file.flush()
+                        os.fsync(file.fileno())
                 os.replace(partial, self.path)
             finally:
                 if os.path.exists(partial):

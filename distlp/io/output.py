@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import os
-import posixpath
-import shutil
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -15,7 +13,6 @@ from distlp.io.documents import read_document
 from distlp.io.location import Location, storage_errors
 
 _STAGING = ".distlp-staging-"
-_BEACON = "started"
 
 
 @dataclass(frozen=True)
@@ -32,21 +29,18 @@ class OutputDirectory:
     def __init__(self, target: Location, kind: DirectoryKind, *, overwrite: bool) -> None:
         self.target, self._kind = target, kind
         self.staging = target / f"{_STAGING}{os.urandom(6).hex()}"
+        self.beacon = self.staging / "started"
+        """A file by which a worker can tell that it sees the same directory."""
         self._overwrite, self._is_new, self._is_committing = overwrite, not target.exists(), False
         if not self._is_new:
             self._check_replaceable()
-
-    def _names(self) -> set[str]:
-        self.target.fs.invalidate_cache()
-        listed = self.target.fs.ls(self.target.path, detail=False)
-        return {posixpath.basename(path.rstrip("/")) for path in listed if path.rstrip("/") != self.target.path}
 
     def _check_replaceable(self) -> None:
         target, kind = self.target, self._kind
         if not target.is_dir():
             raise InputError(f"{target}: exists and is not a directory; choose another path")
         with storage_errors(target):
-            names = self._names()
+            names = self.target.names()
         leftovers = {name for name in names if name.startswith(_STAGING)}
         if names == leftovers:
             return
@@ -63,52 +57,38 @@ class OutputDirectory:
             return False
 
     def __enter__(self) -> OutputDirectory:
-        with (self.staging / _BEACON).open_to_write():
+        with self.beacon.open_to_write():
             pass
         return self
 
     def commit(self, write_marker: Callable[[Location], None]) -> None:
         marker = self._kind.marker
-        if not is_visible(self.staging):
+        if not self.beacon.exists():
             raise StorageError(f"{self.target}: another run has written here meanwhile; give each run its own path")
         write_marker(self.staging)  # first, so that a full disk stops us before anything is replaced
         with storage_errors(self.target):
-            self._is_committing = True
+            written, self._is_committing = self.staging.names(), True
             for name in (marker, *self._kind.folders):
                 if not self.target.is_local:
-                    _remove(self.target / name)
+                    (self.target / name).remove_tree()
                 elif os.path.lexists((self.target / name).path):  # renaming takes no time, unlike removing
                     _move(self.target / name, self.staging / f"old-{name}")
             for name in (*self._kind.folders, marker):
-                _move(self.staging / name, self.target / name)
+                if name in written:
+                    _move(self.staging / name, self.target / name)
             self._is_committing = False
-            for name in self._names():
+            for name in self.target.names():
                 if name.startswith(_STAGING):
-                    _remove(self.target / name)
+                    (self.target / name).remove_tree()
 
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
         if error is not None and self._is_committing:
             error.add_note(f"the files that were not yet moved into place are kept in {self.staging}")
         elif error is not None:
             with suppress(OSError):
-                _remove(self.staging)
+                self.staging.remove_tree()
                 if self._is_new and self.target.is_local:
                     os.rmdir(self.target.path)
-
-
-def is_visible(staging: Location) -> bool:
-    """Whether this process sees the same staging directory as the one that opened it."""
-    return (staging / _BEACON).exists()
-
-
-def _remove(place: Location) -> None:
-    if place.is_local:
-        shutil.rmtree(place.path, ignore_errors=True)
-        return
-    for path in place.fs.find(place.path):  # by name, since `rm` would read brackets as a pattern
-        place.fs.rm_file(path)
-    with suppress(OSError):
-        place.fs.rmdir(place.path)
 
 
 def _move(source: Location, target: Location) -> None:

@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from distlp.errors import InputError
-from distlp.io.documents import check_version, read_document, write_document
+from distlp.io.documents import check_version, converter, read_document, write_document
 from distlp.io.location import Location
 from distlp.io.output import DirectoryKind
-from distlp.pieces import Floats, Indices
+from distlp.pieces import Floats, Indices, spans
+from distlp.result import Basis, History
 from distlp.version import __version__
 
 if TYPE_CHECKING:
@@ -22,9 +23,10 @@ if TYPE_CHECKING:
     from distlp.io.table import Table
 
 RESULT = "result.json"
+_HISTORY = "history/history.json"
 FORMAT = "distlp-solution"
 VERSION = 1
-SOLUTION = DirectoryKind("solution", RESULT, ("primal", "dual"))
+SOLUTION = DirectoryKind("solution", RESULT, ("primal", "dual", "history", "basis"))
 COLUMNS = {"primal": ("col", "value", "reduced_cost"), "dual": ("row", "value", "activity")}
 
 
@@ -68,6 +70,31 @@ def write_result(root: Location, fields: Mapping[str, Any]) -> None:
         if not (root / folder).exists():  # an LP with no rows, or no columns
             write_table(root / folder / part_name(0), schema_of(*columns), [])
     write_document(root / RESULT, result_document(fields))
+
+
+def write_history(root: Location, history: History) -> None:
+    write_document(root / _HISTORY, converter().unstructure(history))
+
+
+def read_history(root: Location) -> History | None:
+    if not (file := root / _HISTORY).exists():
+        return None
+    document = read_document(file)
+    try:
+        history: History = converter().structure(document, History)
+    except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
+        raise InputError(f"{file}: is not a solve's history ({error!r}); restore the file or remove it") from None
+    return history
+
+
+def write_basis(root: Location, basis: Basis) -> None:
+    import pyarrow as pa
+
+    from distlp.io.table_writer import write_table
+
+    for key, status in (("col", basis.cols), ("row", basis.rows)):
+        pieces = ({key: np.arange(span.start, span.stop), "status": status[span]} for span in spans(status.size))
+        write_table(root / "basis" / f"{key}s.parquet", pa.schema({key: pa.int64(), "status": pa.string()}), pieces)
 
 
 def read_result(root: Location) -> dict[str, Any]:

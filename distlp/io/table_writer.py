@@ -22,13 +22,15 @@ def part_name(first_index: int) -> str:
     return f"part-{first_index:015d}.parquet"
 
 
-def write_table(file: Location, schema: pa.Schema, pieces: Iterable[Mapping[str, Any]]) -> int:
+def write_table(
+    file: Location, schema: pa.Schema, pieces: Iterable[Mapping[str, Any]], *, durable: bool = False
+) -> int:
     """Write pieces that map column names to arrays, and return the number of records."""
     keys = [name for name in schema.names if name in ("row", "col")]
-    numbers = [name for name in schema.names if name not in (*keys, "name")]
+    numbers = [name for name in schema.names if name not in keys and schema.field(name).type != pa.string()]
     records = 0
     with (
-        file.open_to_write() as stream,
+        file.open_to_write(durable=durable) as stream,
         pq.ParquetWriter(
             stream,
             schema,

@@ -4,8 +4,8 @@ import logging
 import os
 import signal
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from importlib.util import find_spec
 from typing import Any
 
@@ -29,17 +29,18 @@ _QUIET_DASK = {
 
 
 @contextmanager
-def connect(options: ClusterOptions, device: str = "cpu") -> Iterator[Any]:
+def connect(options: ClusterOptions, device: str = "cpu", watch: Callable[[], None] = lambda: None) -> Iterator[Any]:
     """Yields None if the work stays in this process. Whatever is started here is also closed here.
 
     `device` is the one asked for. Unless it is "cpu", local workers get a GPU each if there are enough.
+    `watch` is called during waits, and may raise to end them.
     """
     if options.in_process:
         yield None
         return
     from distributed import Client
 
-    from distlp.runtime.settings import Settings
+    from distlp.runtime.staffing import wait_for_workers
 
     with ExitStack() as stack:
         if options.client is not None:
@@ -50,20 +51,50 @@ def connect(options: ClusterOptions, device: str = "cpu") -> Iterator[Any]:
             import dask
 
             stack.enter_context(dask.config.set(_QUIET_DASK))
-            client = stack.enter_context(
-                Client(stack.enter_context(_local_cluster(options.workers, device)), set_as_default=False)
-            )
-            # A terminal sends Ctrl-C to the workers too. It is for the caller to act on.
-            client.run(_ignore_interrupts)
+            with _signals_blocked():
+                cluster = stack.enter_context(_local_cluster(options.workers, device))
+            client = stack.enter_context(Client(cluster, set_as_default=False))
         else:
-            client = stack.enter_context(_client_of_scheduler(options))
+            client = stack.enter_context(_client_of_scheduler(options, watch))
         if options.workers is None:
-            _wait_for_workers(client, options.min_workers or 1, Settings.from_dask().worker_timeout)
+            wait_for_workers(client, options.min_workers or 1, watch)
         yield client
 
 
-def _ignore_interrupts() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+@contextmanager
+def _signals_blocked() -> Iterator[None]:
+    """A terminal or a batch system signals the workers too, but they must live to write a checkpoint.
+
+    Threads and processes inherit a blocked signal. This process gets it afterwards.
+    """
+    from multiprocessing import resource_tracker
+
+    resource_tracker.ensure_running()  # which would unblock them
+    previous = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGTERM})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, previous)
+
+
+@contextmanager
+def turn_on_gpus(client: Any, watch: Callable[[], None]) -> Iterator[None]:
+    """Two solves whose NCCL calls reach the same GPUs in different orders can deadlock, so they take turns.
+
+    Dask's semaphore has a lease, which runs out if its holder dies.
+    """
+    from distributed import Semaphore
+
+    turns = Semaphore(1, "distlp-gpus", scheduler_rpc=client.scheduler, loop=client.loop)
+    if not turns.acquire(timeout=1):
+        logger.info("waiting for another solve to finish with the GPUs")
+        while not turns.acquire(timeout=1):
+            watch()
+    try:
+        yield
+    finally:
+        with suppress(OSError, RuntimeError):  # the scheduler may be gone
+            turns.release()
 
 
 def _local_cluster(workers: int, device: str) -> Any:
@@ -112,7 +143,7 @@ def _cuda_cluster(**settings: Any) -> Any:
         raise ClusterError(f"dask-cuda cannot list the GPUs ({error}); check that `nvidia-smi` works") from None
 
 
-def _client_of_scheduler(options: ClusterOptions) -> Any:
+def _client_of_scheduler(options: ClusterOptions, watch: Callable[[], None]) -> Any:
     import dask
     from dask.utils import parse_timedelta
     from distributed import Client
@@ -123,6 +154,7 @@ def _client_of_scheduler(options: ClusterOptions) -> Any:
         while not os.path.isfile(file):
             if time.monotonic() > deadline:
                 raise InputError(f"{file}: no such scheduler file; start `dask scheduler --scheduler-file {file}`")
+            watch()
             time.sleep(0.2)
     place = file or without_credentials(str(options.scheduler))
     try:
@@ -131,19 +163,3 @@ def _client_of_scheduler(options: ClusterOptions) -> Any:
         raise InputError(f"{place}: gives no scheduler's address ({error}); use the form tcp://HOST:8786") from None
     except (OSError, RuntimeError) as error:
         raise ClusterError(f"the scheduler at {place} cannot be reached ({error}); check that it runs") from None
-
-
-def _wait_for_workers(client: Any, count: int, seconds: float) -> None:
-    if client.status != "running":
-        raise ClusterError("the Dask client is closed; connect again")
-    try:
-        if len(client.nthreads()) < count:
-            logger.info("waiting up to %g s for %d worker%s", seconds, count, "s" * (count != 1))
-            client.wait_for_workers(count, timeout=seconds)
-    except TimeoutError:
-        raise ClusterError(
-            f"the cluster has {len(client.nthreads())} of {count} workers after {seconds:g} s; "
-            "start them, or raise distlp.worker-timeout"
-        ) from None
-    except OSError as error:
-        raise ClusterError(f"the scheduler cannot be reached ({error}); check that it runs") from None

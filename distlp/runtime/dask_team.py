@@ -4,14 +4,14 @@ import asyncio
 import logging
 import pickle
 import uuid
-from collections.abc import Awaitable, Callable, Coroutine
+from collections.abc import Awaitable, Callable, Coroutine, Iterable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import suppress
 from typing import Any, TypeVar
 
 from distributed.comm import get_address_host
 
-from distlp.errors import ClusterError, DistlpError
+from distlp.errors import ClusterError, DistlpError, WorkerLost
 from distlp.memory import MACHINE_SHARE
 from distlp.progress import Meter
 from distlp.runtime.session import Machine, Pulse, open_session
@@ -30,16 +30,19 @@ _END_SECONDS = 5.0
 class DaskTeam(Team):
     """Requests go by way of the scheduler, so the client need not be able to reach the workers."""
 
-    def __init__(self, client: Any, meter: Meter) -> None:
-        self._client, self._scheduler, self._meter = client, client.scheduler, meter
+    def __init__(
+        self, client: Any, meter: Meter, watch: Callable[[], None] = lambda: None, workers: Iterable[str] | None = None
+    ) -> None:
+        """Of all workers, unless some are named. `watch` is called during every wait, and may raise to end it."""
+        self._client, self._scheduler, self._meter, self._watch = client, client.scheduler, meter, watch
         self._settings, self._token = Settings.from_dask(), uuid.uuid4().hex
         self._heartbeat: Future[Any] = Future()
         self._progress: dict[int, tuple[str, float, float | None]] = {}
         self._told: set[str] = set()
-        self._waiting = False
+        self._waiting, self._is_open = False, True
         self.names: list[str] = []
         try:
-            self.names = self._wait(self._list_workers())
+            self.names = self._wait(self._list_workers(workers))
             self._machines: list[Machine] = self._wait(_all(self._open(rank) for rank in range(self.size)))
         except BaseException:
             self.close()
@@ -63,7 +66,8 @@ class DaskTeam(Team):
     def close(self) -> None:
         """Workers that cannot be told free their shards when their lease runs out."""
         self._heartbeat.cancel()
-        if self._client.status == "running":
+        was_open, self._is_open = self._is_open, False
+        if was_open and self._client.status == "running":
             ends = [self._start(asyncio.wait_for(self._end(rank), _END_SECONDS)) for rank in range(self.size)]
             wait(ends, _END_SECONDS)
 
@@ -80,6 +84,7 @@ class DaskTeam(Team):
             while not wait([future, self._heartbeat], _WAKE_SECONDS, FIRST_COMPLETED).done:
                 if self._client.status != "running":
                     raise closed
+                self._watch()
                 self._show_progress()
             finished = future if future.done() else self._heartbeat
             if finished.cancelled():
@@ -96,8 +101,8 @@ class DaskTeam(Team):
             fraction = sum(done / total for name, done, total in reports if name == phase and total)
             self._meter(phase, fraction / self.size, 1.0)
 
-    async def _list_workers(self) -> list[str]:
-        addresses = await self._in_time("the scheduler", self._scheduler.ncores())
+    async def _list_workers(self, named: Iterable[str] | None) -> list[str]:
+        addresses = named or await self._in_time("the scheduler", self._scheduler.ncores())
         if not addresses:
             raise ClusterError("the cluster has no workers; start some, or wait until they have connected")
         return sorted(addresses, key=lambda address: (get_address_host(address), address))
@@ -114,6 +119,8 @@ class DaskTeam(Team):
 
         async def run(function: Callable[..., Any], *args: Any) -> Any:
             answers = await self._in_time(f"worker {address}", self._client.run(function, *args, workers=[address]))
+            if address not in answers:
+                raise WorkerLost(f"worker {address} has left the cluster; look in its log")
             return answers[address]
 
         if (version := await run(installed_version)) != __version__:
@@ -123,17 +130,17 @@ class DaskTeam(Team):
         return machine
 
     async def _in_time(self, who: str, request: Awaitable[Answer]) -> Answer:
-        seconds = self._settings.worker_timeout
+        seconds, failure = self._settings.worker_timeout, WorkerLost if who.startswith("worker") else ClusterError
         try:
             return await asyncio.wait_for(request, seconds)
         except DistlpError:
             raise
         except TimeoutError:
-            raise ClusterError(
+            raise failure(
                 f"{who} has not answered for {seconds:g} s; look in its log, or raise distlp.worker-timeout"
             ) from None
         except OSError as error:
-            raise ClusterError(f"{who} cannot be reached ({error}); look in its log") from None
+            raise failure(f"{who} cannot be reached ({error}); look in its log") from None
 
     async def _ask(self, rank: int, action: str, request: bytes = b"") -> Any:
         address = self.names[rank]
@@ -143,7 +150,7 @@ class DaskTeam(Team):
         except (OSError, RuntimeError) as error:
             raise ClusterError(f"the connection to the scheduler was lost ({error}); look in its log") from None
         if replies.get(address) is None:
-            raise ClusterError(
+            raise WorkerLost(
                 f"worker {address} died, restarted or gave up on this client; look in its log, and if it "
                 "ran out of memory, use more workers"
             )

@@ -11,14 +11,14 @@ import numpy as np
 from distributed.comm import connect
 from distributed.protocol import to_serialize
 
-from distlp.errors import ClusterError
+from distlp.errors import ClusterError, WorkerLost
 
 _POLL_SECONDS = 0.1
 _INLINE_BYTES = 1 << 17
 """Shorter arrays ride inside the message. Longer ones are worth Dask's machinery, which avoids a copy."""
 
 
-class Aborted(ClusterError):
+class Aborted(WorkerLost):
     def __init__(self, message: str = "the solve was given up while this worker waited for the others") -> None:
         super().__init__(message)
 
@@ -100,7 +100,7 @@ class Mesh:
             self._inboxes[sender].put(self._lost(sender, error))
 
     def _lost(self, rank: int, error: Exception) -> ClusterError:
-        return ClusterError(
+        return WorkerLost(
             f"worker {self.addresses[rank]} cannot be reached from worker {self.addresses[self.rank]} ({error}); "
             "look in its log, and check that workers can connect to each other"
         )

@@ -21,12 +21,11 @@ from typing import Any
 
 from distlp.backends.devices import usable_cores
 from distlp.errors import ClusterError, DistlpError
+from distlp.io.location import without_credentials
 from distlp.memory import machine_limit
-from distlp.runtime.comms_group import CommsGroup
 from distlp.runtime.mesh import Mesh
-from distlp.runtime.nccl_group import Fuse, NcclGroup
 from distlp.runtime.settings import Settings
-from distlp.shard.peers import Alone, Group
+from distlp.runtime.worker_peers import WorkerPeers
 from distlp.shard.shard import Shard
 
 _sessions: dict[str, "Session"] = {}
@@ -48,27 +47,6 @@ class Machine:
 class Pulse:
     progress: tuple[str, float, float | None] | None
     notices: list[tuple[int, str]]
-
-
-class WorkerPeers:
-    def __init__(self, mesh: Mesh, settings: Settings) -> None:
-        self.rank, self.size = mesh.rank, len(mesh.addresses)
-        self._mesh, self._settings = mesh, settings
-        self.fuse = Fuse()
-        mesh.on_abort.append(self.fuse.blow)
-
-    def exchange(self, outgoing: Sequence[Any]) -> list[Any]:
-        return self._mesh.exchange(range(self.size), outgoing)
-
-    def group(self, ranks: Sequence[int], device: str) -> Group:
-        if len(ranks) == 1:
-            return Alone()
-        if device == "cuda":
-            return NcclGroup(self._mesh, ranks, self.fuse)
-        from distlp.runtime.memory_group import MemoryGroup
-
-        on_one_host = MemoryGroup.join(self._mesh, ranks) if self._settings.shared_memory else None
-        return on_one_host or CommsGroup(self._mesh, ranks)
 
 
 class Session(logging.Handler):
@@ -118,8 +96,10 @@ class Session(logging.Handler):
         except MemoryError as error:
             return ClusterError(f"worker {address} ran out of memory ({error}); use more workers")
         except Exception as error:
-            failure = ClusterError(f"worker {address} failed: {type(error).__name__}: {error}")
-            failure.add_note(traceback.format_exc())
+            failure = ClusterError(
+                f"worker {address} failed: {type(error).__name__}: {without_credentials(str(error))}"
+            )
+            failure.add_note(without_credentials(traceback.format_exc()))
             return failure
         finally:
             self._progress = None

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 class Settings:
     worker_timeout: float
     """Seconds of silence after which a worker counts as lost."""
+    replacement_timeout: float
+    """Seconds to wait for others to take the place of lost workers."""
     shared_memory: bool
     """Whether workers on one host all-reduce through memory, or through Dask's comms like all others."""
 
@@ -19,6 +21,7 @@ class Settings:
 
         return cls(
             worker_timeout=parse_timedelta(dask.config.get("distlp.worker-timeout", "60s")),
+            replacement_timeout=parse_timedelta(dask.config.get("distlp.replacement-timeout", "30s")),
             shared_memory=bool(dask.config.get("distlp.shared-memory", True)),
         )
 

@@ -1,13 +1,19 @@
 """The coordinator's handle on the shards. A single process is a team of one."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Concatenate, NamedTuple, ParamSpec, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, Concatenate, NamedTuple, ParamSpec, Protocol, TypeVar
 
 from distlp.backends.devices import usable_cores
+from distlp.errors import InputError
+from distlp.io.location import Location
 from distlp.memory import machine_limit
 from distlp.progress import Meter
 from distlp.shard.peers import Alone
 from distlp.shard.shard import Shard
+from distlp.shard.tile import Tile
+
+if TYPE_CHECKING:
+    from distlp.shard.working_set import WorkingSet
 
 Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
@@ -42,6 +48,26 @@ class Team(Protocol):
     ) -> list[Answer]:
         """Call a function on every shard. The answers are in rank order."""
         return self.run_each(method, dict.fromkeys(range(self.size), args))
+
+    def on_tiles(
+        self, function: Callable[Concatenate[Tile, Arguments], Answer], *args: Arguments.args, **_: Arguments.kwargs
+    ) -> list[Answer]:
+        """Call a function on the tile that each shard is solving."""
+        return self.run(Shard.on_tile, function, args)
+
+    def on_working_sets(
+        self,
+        function: Callable[Concatenate["WorkingSet", Arguments], Answer],
+        *args: Arguments.args,
+        **_: Arguments.kwargs,
+    ) -> list[Answer]:
+        return self.run(Shard.on_working_set, function, args)
+
+    def require_sight(self, file: Location, place: Location, remedy: str) -> None:
+        """Raise unless every rank sees `file`, which lies in `place`."""
+        for name, sees in zip(self.names, self.run(Shard.sees_file, file), strict=True):
+            if not sees:
+                raise InputError(f"{place}: worker {name} cannot see it; {remedy}")
 
 
 class LocalTeam(Team):

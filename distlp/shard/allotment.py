@@ -10,15 +10,16 @@ from distlp.memory import MB, RUNTIME_BYTES, require_memory
 from distlp.pieces import PIECE_LENGTH
 from distlp.shard.footprint import Variety, cpu_bytes
 from distlp.shard.grid import Plan
+from distlp.shard.part import STATE_VECTORS
 
-ENTRY_BYTES, LINE_BYTES = 48, 160
+ENTRY_BYTES, LINE_BYTES = 48, 192
 """The most that a panel takes for each entry and line, while it is built or in both streaming buffers."""
 _PIECE_BYTES = 24 * PIECE_LENGTH
 _PIECES_IN_TRANSIT = 8
 _LARGEST_PANEL_BYTES = 256 * MB
 _BATCH_RECORD_BYTES, _LONGEST_BATCH = 96, 8 * PIECE_LENGTH
 _ASIDE_SHARE = 0.04
-_ASIDE_LINE_BYTES = 24  # the best point, and two more in polishing or for the result
+_ASIDE_LINE_BYTES = 40  # the best point, and four more vectors in polishing or for the result
 _SIDE_SHARES = 2 * _ASIDE_SHARE
 
 
@@ -70,13 +71,15 @@ def allot(
     room = (np.array(limits) - RUNTIME_BYTES - transit) / (1 + _SIDE_SHARES)
     stepping, peak = cpu_bytes(plan, variety, max(threads))
     if (peak <= room).all() and all(gpu.holds_the_tile for gpu in gpus or []):
-        spare = room - stepping + 24 * major  # a working set leaves most of the tile's state untouched
+        spare = (
+            room - stepping + 8 * (STATE_VECTORS - 1) * major
+        )  # a working set leaves most of the tile's state untouched
         aside = _ASIDE_SHARE * room
         spilled = np.maximum(_ASIDE_LINE_BYTES * (major + minor) - aside, 0).astype(int).tolist()
         return [Allotment(aside_bytes=aside[r], spare_bytes=spare[r], scratch_bytes=spilled[r]) for r in range(ranks)]
 
     # The minor axis's state and data, an accumulator for each further thread, and three temporaries.
-    fixed = 8 * minor * (4 + variety.data_vectors[plan.major.other] + np.array(threads) - 1 + 3)
+    fixed = 8 * minor * (STATE_VECTORS + variety.data_vectors[plan.major.other] + np.array(threads) - 1 + 3)
     least = np.minimum(peak, fixed + max(least_panel, _BATCH_RECORD_BYTES * PIECE_LENGTH))
     tightest = int((least - room).argmax())
     needed = transit[tightest] + least[tightest] * (1 + _SIDE_SHARES)
@@ -96,7 +99,8 @@ def allot(
             * np.ceil(2 * (ENTRY_BYTES * entries + LINE_BYTES * major) / max(panel_bytes, least_panel, 1)).astype(int)
         )
     # Beside the matrix lie the unsorted entries, then the unsorted lines, then the state and snapshots.
-    scratch = matrix + np.max([entries * (8 + variety.value_bytes), 4 * major + 2 * data, data + 56 * major], axis=0)
+    state = (8 * STATE_VECTORS + _ASIDE_LINE_BYTES) * major
+    scratch = matrix + np.max([entries * (8 + variety.value_bytes), 4 * major + 2 * data, data + state], axis=0)
     return [
         Allotment(
             panel_bytes=panel_bytes,
@@ -104,7 +108,7 @@ def allot(
             batch_length=int(min(rest[rank] / _BATCH_RECORD_BYTES - PIECE_LENGTH, _LONGEST_BATCH)),
             aside_bytes=_ASIDE_SHARE * room[rank],
             spare_bytes=resident[rank],
-            scratch_bytes=int(scratch[rank] + 28 * minor[rank]),
+            scratch_bytes=int(scratch[rank] + (4 + _ASIDE_LINE_BYTES) * minor[rank]),
         )
         for rank in range(ranks)
     ]

@@ -9,11 +9,10 @@ from distlp.backends.cpu.strategy import choose_strategy
 from distlp.backends.interface import Axis, TileShape
 from distlp.pieces import Indices
 from distlp.shard.grid import Plan
+from distlp.shard.part import STATE_VECTORS
 
 if TYPE_CHECKING:
     from distlp.io.dataset import Dataset
-
-_STATE_VECTORS = 4  # point, anchor, candidate, product
 
 
 @dataclass(frozen=True)
@@ -34,7 +33,7 @@ def variety_of(dataset: "Dataset") -> Variety:
 
 
 def vector_bytes(plan: Plan, variety: Variety) -> Indices:
-    rows, cols = (8 * (_STATE_VECTORS + variety.data_vectors[axis]) * plan.lines(axis) for axis in Axis)
+    rows, cols = (8 * (STATE_VECTORS + variety.data_vectors[axis]) * plan.lines(axis) for axis in Axis)
     return rows + cols
 
 

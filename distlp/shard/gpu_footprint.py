@@ -10,6 +10,7 @@ from distlp.pieces import Indices
 from distlp.shard import loading
 from distlp.shard.footprint import Variety, vector_bytes
 from distlp.shard.grid import Plan, choose_plan
+from distlp.shard.part import STATE_VECTORS
 from distlp.shard.survey import Survey
 
 RESERVE_BYTES = 1_500_000_000
@@ -37,7 +38,7 @@ def unstreamed_bytes(plan: Plan, variety: Variety) -> Indices:
     three temporaries, a transposed panel's index pointers, and the kernels' partial sums."""
     axis = plan.major.other
     minor, lanes = plan.lines(axis), BLOCK_THREADS * blocks_for(int(plan.lines(plan.major).max()))
-    return minor * (8 * (7 + variety.data_vectors[axis]) + 4) + 8 * len(Sum) * lanes
+    return minor * (8 * (STATE_VECTORS + 3 + variety.data_vectors[axis]) + 4) + 8 * len(Sum) * lanes
 
 
 def gpus_needed(survey: Survey, gpu_memory: int, variety: Variety = MOST_VARIED) -> int | None:

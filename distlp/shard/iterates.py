@@ -1,5 +1,6 @@
 """A tile's share of the iteration: start, advance, check, restart."""
 
+from functools import partial
 from operator import itemgetter
 from typing import Any
 
@@ -8,7 +9,7 @@ from distlp.pieces import Floats
 from distlp.shard.part import Field
 from distlp.shard.tile import Tile
 
-_MEASURED = Field.DATA | Field.POINT | Field.ANCHOR | Field.CANDIDATE
+_MEASURED = Field.DATA | Field.POINT | Field.CANDIDATE
 
 
 def start(tile: Tile) -> Floats:
@@ -18,16 +19,16 @@ def start(tile: Tile) -> Floats:
     return measure(tile)
 
 
-def project(tile: Tile) -> None:
-    """Make the candidate the nearest to `point` that has x within its bounds and y of allowed signs."""
+def project(tile: Tile, field: Field = Field.POINT) -> None:
+    """Make the candidate the point nearest to `field` that has x within its bounds and y of allowed signs."""
     xp = tile.backend.xp
     for axis in Axis:
-        for part in tile.parts(axis, Field.BOUNDS | Field.POINT, Field.CANDIDATE):
+        for part in tile.parts(axis, Field.BOUNDS | field, Field.CANDIDATE):
             vectors = part.vectors
             lower, upper = vectors.lower, vectors.upper
             if axis is Axis.ROWS:  # y is positive only against a lower bound, and negative against an upper
                 lower, upper = xp.where(xp.isfinite(upper), -xp.inf, 0.0), xp.where(xp.isfinite(lower), xp.inf, 0.0)
-            xp.maximum(vectors.point, lower, out=vectors.candidate)
+            xp.maximum(part[field], lower, out=vectors.candidate)
             xp.minimum(vectors.candidate, upper, out=vectors.candidate)
 
 
@@ -37,6 +38,12 @@ def restart(tile: Tile) -> None:
         for part in tile.parts(axis, Field.CANDIDATE, Field.POINT | Field.ANCHOR):
             part.vectors.point[...] = part.vectors.candidate
             part.vectors.anchor[...] = part.vectors.candidate
+
+
+def advance(tile: Tile, sizes: StepSizes, ages: range, then_check: bool) -> Floats | None:
+    if ages:
+        tile.take_steps(sizes, ages)
+    return check(tile, sizes) if then_check else None
 
 
 def check(tile: Tile, sizes: StepSizes) -> Floats:
@@ -65,7 +72,12 @@ def guard(tile: Tile, slack: float) -> Floats:
     return tile.backend.take_sums()
 
 
-def zeroed(xp: Any, costs: bool, bounds: bool, vectors: Vectors) -> Vectors:
+def zero_data(tile: Tile, costs: bool, bounds: bool) -> None:
+    """With neither, the tile is again as it was loaded."""
+    tile.alter(partial(_zeroed, tile.backend.xp, costs, bounds) if costs or bounds else None)
+
+
+def _zeroed(xp: Any, costs: bool, bounds: bool, vectors: Vectors) -> Vectors:
     """With the costs, or every finite bound, or both at zero."""
     if bounds:
         lower, upper = (xp.where(xp.isfinite(bound), 0.0, bound) for bound in (vectors.lower, vectors.upper))

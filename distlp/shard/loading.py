@@ -27,6 +27,7 @@ from distlp.shard.part import Field, Part, resident_part
 from distlp.shard.peers import Peers
 from distlp.shard.routing import route_entries, route_lines
 from distlp.shard.shares import Share
+from distlp.shard.snapshots import Snapshots
 from distlp.shard.spool import Spool
 from distlp.shard.tile import Tile
 
@@ -45,6 +46,7 @@ class Assignment:
     threads: int
     allotment: Allotment
     scratch: str | None
+    fingerprints: bool = False
 
 
 @dataclass(frozen=True, order=True)
@@ -76,7 +78,7 @@ class TileLoader:
         self._done = 0
         self._total = 2 * (int(plan.entries[peers.rank]) + sum(layout.length for layout in self.layouts))
 
-    def load(self, share: Share, closer: ExitStack) -> Tile:
+    def load(self, share: Share, aside: Spool, closer: ExitStack) -> Tile:
         """The panels are not arranged yet. `closer` frees the tile's threads and scratch, also if this fails."""
         assignment, major, spans = self._assignment, self._major, self._spans[self._major]
         lengths = self.layouts[major].length, self.layouts[self._minor].length
@@ -97,7 +99,8 @@ class TileLoader:
             self._receive_lines(share, major, buckets)
             for number, matrix in enumerate(matrices):
                 panels.add(*self._lines(major, buckets, number), matrix)
-        return Tile(backend, major, panels, minor, (rows, cols), self.layouts[self._minor].global_indices)
+        indices = self.layouts[Axis.ROWS].global_indices, self.layouts[Axis.COLS].global_indices
+        return Tile(backend, major, panels, minor, (rows, cols), indices, Snapshots(aside))
 
     def load_point(self, tile: Tile, axis: Axis, pieces: Iterable[Values]) -> None:
         """Set `point` from pieces that, over all ranks, give each line once and in the user's signs."""

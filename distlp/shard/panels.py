@@ -17,8 +17,8 @@ from distlp.shard.part import Field, Part
 _ALIGNMENT = 256
 _VECTORS = [Field[name.upper()] for name in Vectors._fields]
 
-STEPPING = (Field.POINT, Field.ANCHOR, Field.STEP, Field.COST, Field.LOWER, Field.UPPER, Field.MATRIX, *_VECTORS[-2:])
-"""Who gets memory first: what every step writes, what it reads, the matrix, and what only checks use."""
+STEPPING = (Field.POINT, Field.ANCHOR, Field.STEP, Field.COST, Field.LOWER, Field.UPPER, Field.MATRIX, *_VECTORS[-4:])
+"""Who gets memory first: what every step writes, what it reads, the matrix, and what checks and restarts use."""
 PRICING = (Field.COST, Field.LOWER, Field.UPPER, Field.MATRIX)
 
 
@@ -103,6 +103,13 @@ class Panels:
         self._change = change
         self.arrange()
 
+    def widen_steps(self) -> None:
+        """Give every line a `step` of its own, which is yet to be set."""
+        for panel in self._panels:
+            if panel.slots[at := _VECTORS.index(Field.STEP)].size != panel.frame.length:
+                panel.slots[at] = _Slot(Field.STEP, panel.frame.length, np.dtype(np.float64))
+        self.arrange()
+
     @property
     def only(self) -> Part | None:
         """The panel, if there is exactly one and all of it is in memory."""
@@ -113,27 +120,17 @@ class Panels:
         return sum(panel.frame.length for panel in self._panels)
 
     def visit(self, reads: Field, writes: Field) -> Iterator[Part]:
-        """Each panel in turn. Fields that are not read hold anything; those not written may lose changes.
-
-        A visitor that writes `step` does so by giving the part new vectors.
-        """
-        parts = self._streamed(reads, writes) if self._buffers else ((each, each.resident) for each in self._panels)
-        for panel, part in parts:
-            assert part is not None
-            yield part
-            if Field.STEP in writes:
-                step = self._backend.to_host(part.vectors.step)
-                panel.slots[_VECTORS.index(Field.STEP)] = self.hold(Field.STEP, step)
-        if Field.STEP in writes:
-            self.arrange()
+        """Each panel in turn. Fields that are not read hold anything; those not written may lose changes."""
+        if self._buffers:
+            return self._streamed(reads, writes)
+        return (panel.resident for panel in self._panels if panel.resident)
 
     def close(self) -> None:
         if self._file is not None:
             self._file.close()
 
-    def _streamed(self, reads: Field, writes: Field) -> Iterator[tuple[_Panel, Part]]:
+    def _streamed(self, reads: Field, writes: Field) -> Iterator[Part]:
         """One thread writes back the previous panel and reads the next, while the caller works on this one."""
-        written = writes & ~Field.STEP
         with ThreadPoolExecutor(1, "distlp-stream") as disk:
             jobs: list[Future[Any]] = []
             coming = disk.submit(self._read_panel, 0, reads)
@@ -142,9 +139,9 @@ class Panels:
                 if number + 1 < len(self._panels):
                     coming = disk.submit(self._read_panel, number + 1, reads)
                 arrays = [self._on_device(slot, place, reads) for slot, place in zip(panel.slots, places, strict=True)]
-                yield panel, panel.resident or self._part(panel, arrays, with_matrix=Field.MATRIX in reads)
+                yield panel.resident or self._part(panel, arrays, with_matrix=Field.MATRIX in reads)
                 for slot, place, array in zip(panel.slots, places, arrays, strict=True):
-                    if place is not None and slot.field in written:
+                    if place is not None and slot.field in writes:
                         jobs.append(disk.submit(self._write, slot, self._backend.to_host(array, place[1])))
             for job in jobs:
                 job.result()

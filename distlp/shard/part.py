@@ -12,6 +12,8 @@ from distlp.pieces import Floats
 
 _NO_VECTORS = Vectors(*[None] * len(Vectors._fields))
 
+STATE_VECTORS = len(Vectors._fields) - Vectors._fields.index("point")
+
 
 class Field(Flag):
     """The members of `Vectors`, and the matrix."""
@@ -25,6 +27,8 @@ class Field(Flag):
     ANCHOR = auto()
     CANDIDATE = auto()
     PRODUCT = auto()
+    UNIT = auto()
+    REACH = auto()
     MATRIX = auto()
     BOUNDS = LOWER | UPPER
     DATA = COST | LOWER | UPPER | STEP
@@ -54,5 +58,5 @@ def resident_part(backend: Backend, frame: Part, data: list[Floats]) -> Part:
     """The frame with vectors that stay on the device. `data` are the cost, lower and upper bound."""
     cost, lower = backend.to_device(data[0]), backend.to_device(data[1])
     upper = lower if np.array_equal(data[1], data[2]) else backend.to_device(data[2])
-    state = (backend.xp.zeros(frame.length) for _ in range(4))
+    state = (backend.xp.zeros(frame.length) for _ in range(STATE_VECTORS))
     return replace(frame, vectors=Vectors(cost, lower, upper, backend.xp.ones(1), *state))

@@ -1,6 +1,7 @@
 """What a shard needs of the other shards. The runtime supplies it."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 from distlp.backends.interface import Array
@@ -11,9 +12,18 @@ class Group(Protocol):
         """Replace `vector` on every member by the members' sum, or their maximum."""
 
 
+@dataclass
+class Traffic:
+    """Of a rank's all-reduces so far."""
+
+    bytes_sent: float = 0.0
+    seconds: float = 0.0
+
+
 class Peers(Protocol):
     rank: int
     size: int
+    traffic: "Traffic"
 
     def exchange(self, outgoing: Sequence[Any]) -> list[Any]:
         """Send `outgoing[r]` to each rank r; return what each rank sent here. All ranks call it together."""
@@ -27,6 +37,7 @@ class Alone:
 
     rank = 0
     size = 1
+    traffic = Traffic()
 
     def exchange(self, outgoing: Sequence[Any]) -> list[Any]:
         return list(outgoing)

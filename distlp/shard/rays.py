@@ -100,11 +100,11 @@ def _gains(xp: Any, axis: Axis, direction: Array, vectors: Vectors) -> Array:
 def mark_empty_lines(tile: Tile) -> list[int]:
     """Make the candidate the ray of the lines without entries that are a proof by themselves.
 
-    It comes between scaling, which left `anchor` positive, and the start. Returns their number, by axis.
+    It comes between scaling, which left `unit` positive, and the start. Returns their number, by axis.
     """
     xp, counts = tile.backend.xp, [0, 0]
     for axis in Axis:
-        for part in tile.multiplied(axis, Field.ANCHOR, reads=Field.DATA, writes=Field.CANDIDATE, kind=Product.ABS_MAX):
+        for part in tile.multiplied(axis, Field.UNIT, reads=Field.DATA, writes=Field.CANDIDATE, kind=Product.ABS_MAX):
             part.vectors.candidate.fill(0.0)
             for _, vectors in _chunks(part, 0) if part.length and float(part.vectors.product.min()) == 0.0 else ():
                 if axis is Axis.ROWS:

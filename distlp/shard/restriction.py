@@ -16,6 +16,8 @@ from distlp.shard.buckets import squeezed
 from distlp.shard.panels import Panels
 from distlp.shard.part import Field, Part, resident_part
 from distlp.shard.peers import Alone, Group
+from distlp.shard.snapshots import Snapshots
+from distlp.shard.spool import Spool
 from distlp.shard.tile import Tile
 
 
@@ -23,6 +25,7 @@ from distlp.shard.tile import Tile
 class Columns:
     """Bounds and x are measured from each column's rest."""
 
+    index: Indices
     lengths: Indices
     rows: Indices
     values: Floats
@@ -33,7 +36,7 @@ class Columns:
 
     @classmethod
     def joined(cls, parts: list["Columns"]) -> "Columns":
-        nothing = [np.empty(0, np.int64)] * 2 + [np.empty(0)] * 5
+        nothing = [np.empty(0, np.int64)] * 3 + [np.empty(0)] * 5
         fields: Any = zip(nothing, *(vars(part).values() for part in parts), strict=True)
         return cls(*map(np.concatenate, fields))
 
@@ -60,7 +63,8 @@ def restricted_tile(
         panels,
         resident_part(backend, frame, [np.zeros(1), *row_bounds]),
         (group, Alone()),
-        np.asarray,
+        (np.asarray, columns.index.take),
+        Snapshots(Spool(math.inf, None)),
     )
     for axis, point in ((Axis.ROWS, y), (Axis.COLS, columns.x)):
         for part in tile.parts(axis, Field.NONE, Field.POINT):

@@ -1,7 +1,4 @@
-"""A tile's share of diagonal scaling and of estimating the scaled matrix's norm.
-
-Before the first step only `point` is in use, so the other vectors serve as workspace here.
-"""
+"""A tile's share of finding each line's unit from the matrix, and the step sizes that follow from it."""
 
 from operator import itemgetter
 from typing import Any
@@ -9,15 +6,16 @@ from typing import Any
 import numpy as np
 
 from distlp.backends.interface import Axis, Product
-from distlp.pieces import Floats, Indices, spans
+from distlp.pieces import Floats
 from distlp.shard.part import Field, Part
+from distlp.shard.rescaling import derive_steps
 from distlp.shard.tile import Tile
 
-_SCALE = Field.ANCHOR
-_BASIS = Field.CANDIDATE
+_SCALE = Field.UNIT
 
 
-def reset_scale(tile: Tile) -> None:
+def reset(tile: Tile) -> None:
+    tile.widen_steps()
     for axis in Axis:
         for part in tile.parts(axis, Field.NONE, _SCALE):
             part[_SCALE].fill(1.0)
@@ -37,9 +35,9 @@ def centre(tile: Tile, axis: Axis) -> float:
     return spread
 
 
-def equilibrate(tile: Tile, norm: Product) -> float:
-    """Divide every row and column by the root of its norm. Returns how far from 1 any norm was."""
-    xp = tile.backend.xp
+def equilibrate(tile: Tile) -> float:
+    """Divide every row and column by the root of its largest entry. Returns how far from 1 any was."""
+    xp, norm = tile.backend.xp, Product.ABS_MAX
 
     def rescale(part: Part) -> float:
         norms, scale = part.vectors.product, part[_SCALE]
@@ -55,15 +53,16 @@ def equilibrate(tile: Tile, norm: Product) -> float:
     return max([rescale(minor), *distances])
 
 
-def adopt_scale(tile: Tile) -> Floats:
-    """Turn the scale into `step`. Returns [axis, (plain, scaled)]: the squared norms of b and of c."""
-    xp, squares = tile.backend.xp, np.zeros((2, 2))
+def adopt(tile: Tile) -> Floats:
+    """Expect each line to travel by its unit. Returns [axis, (plain, scaled)]: the squared norms of b and of c."""
     for axis in Axis:
-        for part in tile.parts(axis, Field.COST | Field.BOUNDS | _SCALE, Field.STEP):
-            vectors, scale = part.vectors, part[_SCALE]
-            uniform = scale.size > 0 and float(scale.min()) == float(scale.max())
-            part.vectors = vectors._replace(step=xp.square(scale[:1] if uniform else scale))
-            squares[axis] += squared_data(xp, axis, part)
+        for part in tile.parts(axis, _SCALE, Field.REACH):
+            part.vectors.reach[...] = part[_SCALE]
+    derive_steps(tile)
+    squares = np.zeros((2, 2))
+    for axis in Axis:
+        for part in tile.parts(axis, Field.DATA):
+            squares[axis] += squared_data(tile.backend.xp, axis, part)
     return squares
 
 
@@ -80,41 +79,3 @@ def squared_data(xp: Any, axis: Axis, part: Part) -> tuple[float, float]:
     plain = float(work[part.counted_from :].sum())
     work *= vectors.step
     return plain, float(work[part.counted_from :].sum())
-
-
-def start_bidiagonal(tile: Tile) -> float:
-    """Begin Golub-Kahan bidiagonalisation from a vector on the minor axis; returns its squared norm."""
-    backend, minor = tile.backend, tile.minor
-    for part in tile.parts(tile.major, Field.NONE, _BASIS):
-        part[_BASIS].fill(0.0)
-    for lines in spans(minor.length):
-        minor[_BASIS][lines] = backend.to_device(_noise(tile.minor_indices(np.arange(lines.start, lines.stop))))
-    minor[_BASIS][...] *= backend.xp.sqrt(minor.vectors.step)
-    return _scaled_square(tile, minor)
-
-
-def extend_bidiagonal(tile: Tile, axis: Axis, incoming: float, own: float) -> float:
-    """Set the axis's basis vector to `incoming` times the product with the other's, plus `own` times itself."""
-    square = 0.0
-    for part in tile.multiplied(axis, _BASIS, reads=Field.STEP | _BASIS, writes=_BASIS):
-        product, basis = part.vectors.product, part[_BASIS]
-        product *= part.vectors.step
-        product *= incoming
-        basis *= own
-        basis += product
-        square += _scaled_square(tile, part)
-    return square
-
-
-def _scaled_square(tile: Tile, part: Part) -> float:
-    work = tile.backend.xp.square(part[_BASIS], out=part.vectors.product)
-    work /= part.vectors.step
-    return float(work[part.counted_from :].sum())
-
-
-def _noise(index: Indices) -> Floats:
-    """Pseudo-random numbers that depend on the global index alone, and so not on the grid."""
-    bits = (index.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
-    bits ^= bits >> np.uint64(32)
-    bits *= np.uint64(0xD6E8FEB86659FD93)
-    return (bits >> np.uint64(11)).astype(np.float64) * 2.0**-52 - 0.75

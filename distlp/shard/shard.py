@@ -2,41 +2,38 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from distlp.backends.interface import Axis, Product, StepSizes
+from distlp.backends.interface import Axis
 from distlp.io.location import Location
 from distlp.io.manifest import MANIFEST
-from distlp.io.output import is_visible
 from distlp.io.prefetch import prefetched
 from distlp.io.solution import Values, read_values, write_values
 from distlp.memory import release_freed_memory
 from distlp.pieces import Cols, Entries, Floats, Indices, Rows
 from distlp.progress import Meter
-from distlp.shard import iterates, rays, scaling
+from distlp.shard import averaging, rays
+from distlp.shard.averaging import Pace
 from distlp.shard.export import FOLDERS, solution_pieces
+from distlp.shard.fingerprint import FingerprintedShare
 from distlp.shard.loading import Assignment, CrossedBounds, TileLoader
 from distlp.shard.names import Names
 from distlp.shard.panels import PRICING, STEPPING
 from distlp.shard.part import Field
-from distlp.shard.peers import Peers
-from distlp.shard.rays import Ray
+from distlp.shard.peers import Group, Peers, Traffic
 from distlp.shard.shares import DeliveredShare, Share
-from distlp.shard.snapshots import Snapshots
 from distlp.shard.spool import Held, Spool
 from distlp.shard.survey import Bins, Survey
 from distlp.shard.tile import Tile
 
 if TYPE_CHECKING:
     from distlp.io.table import Table
-    from distlp.shard.working_set import Pricing, WorkingSet
+    from distlp.shard.working_set import WorkingSet
 
 Answer = TypeVar("Answer")
 
@@ -45,6 +42,7 @@ Answer = TypeVar("Answer")
 class Loaded:
     named_axes: frozenset[Axis]
     crossed: CrossedBounds | None
+    fingerprint: int
 
 
 class Shard:
@@ -55,7 +53,7 @@ class Shard:
 
     def __init__(self, peers: Peers, meter: Meter) -> None:
         self.peers, self._meter = peers, meter
-        self._ready_to_step = False
+        self._everyone: Group | None = None
         self._problem = ExitStack()  # what is open for the sake of the loaded problem
         self._delivered_start: list[list[Held]] = []
         self._kept: dict[Axis, list[list[Held]]] = {}
@@ -65,11 +63,12 @@ class Shard:
         with np.errstate(all="ignore"):  # an overflow shows in the sums, and so in the status
             return method(self, *arguments)
 
-    def sees(self, staging: Location) -> bool:
-        return is_visible(staging)
-
     def sees_file(self, file: Location) -> bool:
+        file.fs.invalidate_cache()
         return file.exists()
+
+    def traffic(self) -> Traffic:
+        return self.peers.traffic
 
     # Loading
 
@@ -101,16 +100,17 @@ class Shard:
         with self._problem.pop_all():  # the share has served once this ends
             loader = TileLoader(assignment, self.peers, self._meter)
             self._problem.callback(loader.name_spool.close)
-            self.tile = loader.load(self._share, self._problem)
+            self._aside = Spool(assignment.allotment.aside_bytes, assignment.scratch)
+            self._problem.callback(self._aside.close)
+            share = FingerprintedShare(self._share)
+            self.tile = loader.load(share if assignment.fingerprints else self._share, self._aside, self._problem)
         self._assignment, self._loader, self._layouts, self._names = assignment, loader, loader.layouts, loader.names
-        self._aside = Spool(assignment.allotment.aside_bytes, assignment.scratch)
-        self._problem.callback(self._aside.close)
-        self._snapshots, self._is_warm, self._holds_ray = Snapshots(self._aside), False, False
+        self._is_warm = self._holds_ray = False
         if working_set_bytes is None or not assignment.allotment.streams:
             self.tile.panels.arrange()
         else:
             self.tile.panels.arrange(PRICING, assignment.allotment.resident_bytes - working_set_bytes)
-        return Loaded(frozenset(loader.names), loader.crossed)
+        return Loaded(frozenset(loader.names), loader.crossed, share.total)
 
     def deliver_start(self, values: Values) -> None:
         self._delivered_start.append([self._aside.put(values.index), self._aside.put(values.value)])
@@ -132,77 +132,14 @@ class Shard:
             else self._names[axis].of(slice(local, local + 1))[0].as_py()
         )
 
-    # Scaling
-
-    def reset_scale(self) -> None:
-        scaling.reset_scale(self.tile)
-
-    def centre(self, axis: Axis) -> float:
-        return scaling.centre(self.tile, axis)
-
-    def equilibrate(self, norm: Product) -> float:
-        return scaling.equilibrate(self.tile, norm)
-
-    def adopt_scale(self) -> Floats:
-        return scaling.adopt_scale(self.tile)
-
-    def start_bidiagonal(self) -> float:
-        return scaling.start_bidiagonal(self.tile)
-
-    def extend_bidiagonal(self, turn: int, incoming: float, own: float) -> float:
-        axis = self.tile.major.other if turn % 2 else self.tile.major
-        return scaling.extend_bidiagonal(self.tile, axis, incoming, own)
-
     # Iterating
 
-    def start(self) -> Floats:
-        self._ready_to_step = False
-        return iterates.start(self.tile)
+    def on_tile(self, function: Callable[..., Answer], arguments: tuple[Any, ...]) -> Answer:
+        return function(self.tile, *arguments)
 
-    def advance(self, sizes: StepSizes, ages: range, then_check: bool) -> Floats | None:
-        if ages:
-            if not self._ready_to_step:
-                self.tile.prepare_steps()
-            self.tile.take_steps(sizes, ages)
-            self._ready_to_step = True
-        return self._check(sizes) if then_check else None
-
-    def restart(self, sizes: StepSizes) -> Floats:
-        """Anchor at the candidate, and check the first step from there."""
-        iterates.restart(self.tile)
-        return self._check(sizes)
-
-    def _check(self, sizes: StepSizes) -> Floats:
-        self._ready_to_step = False
-        return iterates.check(self.tile, sizes)
-
-    def guard(self, slack: float) -> Floats:
-        return iterates.guard(self.tile, slack)
-
-    def measure(self) -> Floats:
-        self._ready_to_step = False
-        return iterates.measure(self.tile)
-
-    def save(self, name: str, axes: tuple[Axis, ...]) -> None:
-        self._snapshots.save(self.tile, name, axes)
-
-    def restore(self, name: str | None, axis: Axis, field: Field) -> None:
-        self._snapshots.load(self.tile, name, axis, field)
-
-    def zero_data(self, costs: bool, bounds: bool) -> None:
-        """With neither, the tile is again as it was loaded."""
-        self.tile.alter(partial(iterates.zeroed, self.tile.backend.xp, costs, bounds) if costs or bounds else None)
-
-    # Rays
-
-    def mark_empty_lines(self) -> list[int]:
-        return rays.mark_empty_lines(self.tile)
-
-    def weigh_ray(self, ray: Ray, thorough: bool) -> Floats:
-        return rays.weigh(self.tile, ray, thorough)
-
-    def adopt_ray(self, ray: Ray) -> float:
-        return rays.adopt(self.tile, ray)
+    def take_adaptive_steps(self, pace: Pace, weight: float, count: int) -> Pace:
+        self._everyone = self._everyone or self.peers.group(range(self.peers.size), "cpu")
+        return averaging.take_steps(self.tile, self._everyone, pace, weight, count)
 
     def present_ray(self, axis: Axis, factor: float, count: int) -> tuple[int, list[tuple[float, int]]]:
         """Returns how many lines the ray uses, and the weights and global indices of the `count` heaviest."""
@@ -228,49 +165,31 @@ class Shard:
         self._working_set = WorkingSet(self.tile, self._assignment.header.rows, self.peers, self._meter)
         return self._working_set.open(self._is_warm)
 
-    def price(self, per_row: int) -> Pricing:
-        return self._working_set.price(per_row)
-
-    def renew_working_set(self, keep_resting: bool, sampled: float) -> tuple[int, int]:
-        return self._working_set.renew(keep_resting, sampled)
+    def on_working_set(self, function: Callable[..., Answer], arguments: tuple[Any, ...]) -> Answer:
+        return function(self._working_set, *arguments)
 
     def restrict(self, holders: int, device: str) -> None:
         self.tile = self._working_set.restrict(holders, device, self._assignment.threads)
-        self._snapshots = Snapshots(Spool(math.inf, None))  # each restricted tile has a size of its own
 
     def absorb_restricted(self) -> None:
         self._working_set.absorb(self.tile)
         self.tile.backend.close()
         self.tile = self._working_set.whole
 
-    def spread_ray(self, axis: Axis) -> None:
-        self._working_set.spread(Field.CANDIDATE, x_is_ray=axis is Axis.COLS)
-
-    def price_ray(self, axis: Axis, per_row: int) -> None:
-        self._working_set.price_ray(axis, per_row)
-
-    def remember_working_set(self) -> None:
-        self._working_set.remember()
-
-    def adopt_working_set(self, best: bool) -> Floats:
-        """Make the last point, or the best, the whole tile's candidate, and measure it there."""
-        if best:
-            self._working_set.recall()
-        self._working_set.spread(Field.CANDIDATE)
-        return iterates.measure(self.tile)
-
     def leave_working_set(self) -> None:
         self.stream_for_stepping()
         self._working_set.recall()
         self._working_set.spread(Field.POINT)
         del self._working_set
-        self._snapshots = Snapshots(self._aside)
 
     # The answer
 
     def _pieces(self, axis: Axis, names: Names | None = None) -> Iterator[Values]:
         sense = None if self._holds_ray else self._assignment.header.sense
         return solution_pieces(self.tile, axis, self._layouts[axis], sense, names)
+
+    def solution(self, axis: Axis) -> list[Values]:
+        return list(self._pieces(axis))
 
     def write_solution(self, root: Location, named_axes: frozenset[Axis]) -> None:
         done, total = 0, sum(layout.length - layout.counted_from for layout in self._layouts)
@@ -305,7 +224,7 @@ class Shard:
         if loaded:
             self.tile.backend.close()
         self._problem.close()
-        for name in ("tile", "_share", "_names", "_loader", "_snapshots", "_working_set"):
+        for name in ("tile", "_share", "_names", "_loader", "_working_set"):
             vars(self).pop(name, None)
         if loaded:
             release_freed_memory()

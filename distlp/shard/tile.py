@@ -3,7 +3,7 @@
 Both look the same from outside whichever axis the tile is stored by, and both include the all-reduce.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from operator import itemgetter
 
@@ -12,6 +12,7 @@ from distlp.pieces import Indices
 from distlp.shard.panels import Panels
 from distlp.shard.part import Field, Part
 from distlp.shard.peers import Group
+from distlp.shard.snapshots import Snapshots
 
 _STEP_READS = Field.MATRIX | Field.DATA | Field.POINT | Field.ANCHOR
 
@@ -24,9 +25,12 @@ class Tile:
     minor: Part
     groups: tuple[Group, Group]
     """By `Axis`: the ranks that keep copies of this tile's shared lines."""
-    minor_indices: Callable[[Indices], Indices]
-    """The global indices of some minor lines."""
+    global_indices: tuple[Callable[[Indices], Indices], Callable[[Indices], Indices]]
+    """By `Axis`: from the tile's own numbers of some lines."""
+    snapshots: Snapshots
     _minor_as_loaded: Vectors | None = None
+    _is_stepping: bool = False
+    """Whether the minor `product` is as the last step left it."""
 
     def parts(self, axis: Axis, reads: Field, writes: Field = Field.NONE) -> Iterator[Part]:
         """The axis's lines, part by part. Touch only the fields named, and only until the next part."""
@@ -71,7 +75,7 @@ class Tile:
         *,
         aside: bool,
     ) -> Iterator[tuple[Part, list[Array]]]:
-        backend = self.backend
+        backend, self._is_stepping = self.backend, False
 
         def outputs(part: Part) -> list[Array]:
             return [backend.xp.empty(part.length) if aside else part.vectors.product for _ in kinds]
@@ -92,6 +96,21 @@ class Tile:
             self._all_reduce(axis, self.minor, out, kind)
         yield self.minor, outs
 
+    def widen_steps(self) -> None:
+        self.minor.vectors = self.minor.vectors._replace(step=self.backend.xp.ones(self.minor.length))
+        self.panels.widen_steps()
+
+    def save(self, name: str, axes: Iterable[Axis], field: Field = Field.CANDIDATE) -> None:
+        for axis in axes:
+            for part in self.parts(axis, field):
+                self.snapshots.put(name, axis, part, self.backend.to_host(part[field]))
+
+    def restore(self, name: str | None, axes: Iterable[Axis], field: Field = Field.CANDIDATE) -> None:
+        """No name stands for zero."""
+        for axis in axes:
+            for part in self.parts(axis, Field.NONE, field):
+                part[field][...] = self.backend.to_device(self.snapshots.get(name, axis, part)) if name else 0.0
+
     def alter(self, change: Callable[[Vectors], Vectors] | None) -> None:
         """From now on, see every part's data through `change`. None ends that."""
         self._minor_as_loaded = self._minor_as_loaded or self.minor.vectors
@@ -103,8 +122,8 @@ class Tile:
         if part.shared:
             self.groups[axis].all_reduce(vector[: part.shared], largest=kind.is_maximum)
 
-    def prepare_steps(self) -> None:
-        """Put in the minor `product` what `take_steps` expects there, and leaves there itself."""
+    def _prepare_steps(self) -> None:
+        """Put in the minor `product` what a step expects there, and leaves there itself."""
         if self.major is Axis.COLS:
             self.minor.vectors.product.fill(0.0)
         else:
@@ -112,6 +131,9 @@ class Tile:
 
     def take_steps(self, sizes: StepSizes, ages: range) -> None:
         """One Halpern step for each age, the number of steps since the anchor."""
+        if not self._is_stepping:
+            self._prepare_steps()
+        self._is_stepping = True
         backend, minor, only = self.backend, self.minor.vectors, self.panels.only
         alone = only is not None and not only.shared and not self.minor.shared
         if alone and only and backend.run_steps(only.matrix, only.vectors, minor, sizes, ages):

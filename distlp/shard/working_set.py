@@ -6,6 +6,7 @@ columns, shares none of them, and is on the CPU; the restricted one may be on an
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,9 @@ from distlp.backends.cpu import pricing
 from distlp.backends.cpu.backend import CpuBackend
 from distlp.backends.cpu.pricing import Priced, Shortlists
 from distlp.backends.interface import Axis, Sum
+from distlp.io.checkpoint import Sums, checksum, read_lines, write_lines
+from distlp.io.location import Location
+from distlp.io.table import Table
 from distlp.pieces import Floats, Indices
 from distlp.progress import Meter
 from distlp.shard import iterates
@@ -22,6 +26,8 @@ from distlp.shard.restriction import Columns, restricted_tile
 from distlp.shard.scaling import squared_data
 from distlp.shard.tile import Tile
 
+TABLES = {"set_cols": ("x", "cost"), "best_set_cols": ("x",), "set_rows": ("y", "activity", "best_y")}
+"""In a checkpoint."""
 _PRICED = Field.COST | Field.BOUNDS | Field.MATRIX
 
 
@@ -38,11 +44,10 @@ class WorkingSet:
     def __init__(self, whole: Tile, row_count: int, peers: Peers, meter: Meter) -> None:
         assert isinstance(whole.backend, CpuBackend)
         self.whole, self._backend, self._peers, self._meter = whole, whole.backend, peers, meter
-        self._rows = whole.minor_indices(np.arange(whole.minor.length))
+        self._rows = whole.global_indices[Axis.ROWS](np.arange(whole.minor.length))
         self._members, self._listed = np.empty(0, np.int64), np.empty(0, np.int64)
         self._x, self._cost = np.empty(0), np.empty(0)  # of the members; x is measured from rest
         self._y, self._activity = np.zeros(row_count), np.zeros(row_count)  # likewise the activity
-        self._random = np.random.default_rng(peers.rank)
         self._groups: dict[int, Group] = {}
         self._senders: dict[int, int] = {}
 
@@ -94,6 +99,33 @@ class WorkingSet:
     def recall(self) -> None:
         self._members, self._x, self._y = self._best
 
+    def save(self, folder: Location) -> Sums:
+        rank, columns = self._peers.rank, self.whole.global_indices[Axis.COLS]
+        members, x, y = self._best
+        rows = [(np.arange(y.size), self._y, self._activity, y)] if rank == 0 else []
+        pieces: list[Any] = [[(columns(self._members), self._x, self._cost)], [(columns(members), x)], rows]
+        tables = zip(TABLES.items(), pieces, strict=True)
+        return sum((write_lines(folder, name, rank, names, each) for (name, names), each in tables), Sums())
+
+    def load(self, tables: dict[str, Table]) -> tuple[Sums, int]:
+        """Returns the checksums of what this rank answers for, and the size of its set."""
+        length, sums = self.whole.panels.length, Sums()
+        first = int(self.whole.global_indices[Axis.COLS](np.zeros(1, np.int64))[0]) if length else 0
+        found: dict[str, list[Any]] = {}
+        for name, columns in TABLES.items():
+            span = slice(0, self._y.size) if name == "set_rows" else slice(first, first + length)
+            for column in columns:
+                pieces = [(np.empty(0, np.int64), np.empty(0)), *read_lines(tables[name], column, span)]
+                index, values = map(np.concatenate, zip(*pieces, strict=True))
+                if name != "set_rows" or self._peers.rank == 0:
+                    sums[f"{name}/{column}"] = checksum(index, values)
+                order = np.argsort(index)
+                found.setdefault(name, [index[order] - span.start]).append(values[order])
+        self._members, self._x, self._cost = found["set_cols"]
+        _, self._y, self._activity, best_y = found["set_rows"]
+        self._best = found["best_set_cols"][0], found["best_set_cols"][1], best_y
+        return sums, self._members.size
+
     def price_ray(self, axis: Axis, per_row: int) -> None:
         """List the columns that break the ray which stands in for x or y, and put zero in its place."""
         self.price(per_row, cost_weight=0.0)
@@ -134,13 +166,13 @@ class WorkingSet:
         sums[Sum.DUAL_RESIDUAL] += priced[Priced.RESIDUAL]
         return Pricing(sums, float(priced[Priced.OUTSIDE_RESIDUAL]), float(np.square(self._x).sum()))
 
-    def renew(self, keep_resting: bool, sampled: float) -> tuple[int, int]:
+    def renew(self, keep_resting: bool, sampled: float, seed: int) -> tuple[int, int]:
         """Take in the listed columns, and a random share `sampled` of all.
 
         Returns the set's size, and how many of its columns are new."""
         kept = slice(None) if keep_resting else self._x != 0
         count = self.whole.panels.length
-        sample = self._random.integers(max(count, 1), size=int(sampled * count))
+        sample = np.random.default_rng([seed, self._peers.rank]).integers(max(count, 1), size=int(sampled * count))
         members = np.unique(np.concatenate([self._members[kept], self._listed, sample]))
         new = np.count_nonzero(~np.isin(members, self._members, assume_unique=True))
         x = np.zeros(members.size)
@@ -174,7 +206,14 @@ class WorkingSet:
         self._x = next(values for values, _ in received if values is not None).copy()
         self._y, self._activity = (vector.copy() for vector in received[0][1])
 
-    def spread(self, field: Field, *, x_is_ray: bool = False) -> None:
+    def adopt(self, best: bool) -> Floats:
+        """Make the last point, or the best, the whole tile's candidate, and measure it there."""
+        if best:
+            self.recall()
+        self.spread(Field.CANDIDATE)
+        return iterates.measure(self.whole)
+
+    def spread(self, field: Field, x_is_ray: bool = False) -> None:
         """Write the current x and y into the whole tile."""
         self.whole.minor[field][:] = self._y[self._rows]
         for part in self.whole.parts(Axis.COLS, Field.BOUNDS, field):
@@ -199,7 +238,8 @@ class WorkingSet:
         lengths, rows, values = pricing.copy_lines(part.matrix.lines, wanted)
         cost, lower, upper = (_picked(vector, wanted) for vector in (vectors.cost, vectors.lower, vectors.upper))
         rest = np.clip(0.0, lower, upper)
-        return Columns(lengths, self._rows[rows], values, cost, lower - rest, upper - rest, self._x[inside])
+        index = self.whole.global_indices[Axis.COLS](self._members[inside])
+        return Columns(index, lengths, self._rows[rows], values, cost, lower - rest, upper - rest, self._x[inside])
 
 
 def count_moved(whole: Tile) -> int:

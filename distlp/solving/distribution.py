@@ -3,7 +3,7 @@
 import logging
 from dataclasses import dataclass, replace
 
-from distlp.algorithm.working_set import Extent, wants_working_set
+from distlp.algorithm.extent import Extent, wants_working_set
 from distlp.backends.interface import Axis
 from distlp.errors import InputError
 from distlp.io.arrays import Arrays
@@ -36,17 +36,25 @@ class Distributed:
     plan: Plan
     working_set_bytes: float | None
     """What each rank has for a working set, if the solve is to use one."""
-    threads: int
+    threads: list[int]
     named_axes: frozenset[Axis]
     crossed: CrossedBounds | None
+    fingerprint: int
 
     def fits(self, columns: float, per_row: int) -> bool:
         addressable = columns * (1 + self.extent.nnz / max(self.extent.cols, 1)) <= LARGEST_PANEL
-        return addressable and self.extent.bytes_for(columns, per_row, self.threads) <= (self.working_set_bytes or 0)
+        return addressable and self.extent.bytes_for(columns, per_row, max(self.threads)) <= (
+            self.working_set_bytes or 0
+        )
 
 
 def distribute(
-    team: Team, source: Source, options: Options, device: str, start: WarmStart | None = None
+    team: Team,
+    source: Source,
+    options: Options,
+    device: str,
+    start: WarmStart | None = None,
+    fingerprints: bool = False,
 ) -> Distributed:
     resources = Resources.of(team, options)
     header, nnz, delivered = _hand_out(team, source, resources, options.scratch)
@@ -75,7 +83,10 @@ def distribute(
 
     tile_device = device if room is None else "cpu"  # columns are priced where they are stored
     assignments = {
-        rank: (Assignment(header, plan, tile_device, resources.threads[rank], each, options.scratch), room)
+        rank: (
+            Assignment(header, plan, tile_device, resources.threads[rank], each, options.scratch, fingerprints),
+            room,
+        )
         for rank, each in enumerate(allotments)
     }
     with naming_culprits(source):
@@ -84,7 +95,8 @@ def distribute(
         start.apply(team, header)
     crossed = min((tile.crossed for tile in tiles if tile.crossed), default=None)
     named_axes = frozenset().union(*(tile.named_axes for tile in tiles))
-    return Distributed(header, extent, plan, room, threads, named_axes, crossed)
+    fingerprint = sum(tile.fingerprint for tile in tiles) % 2**64
+    return Distributed(header, extent, plan, room, resources.threads, named_axes, crossed, fingerprint)
 
 
 def _room_for_working_set(extent: Extent, allotments: list[Allotment], on_device: float, threads: int) -> float | None:

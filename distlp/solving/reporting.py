@@ -3,12 +3,13 @@
 import math
 from typing import Any
 
-from distlp.algorithm.coordinator import Check
+from distlp.algorithm.measures import Check
 from distlp.algorithm.termination import StoppingTest
 from distlp.backends.interface import Axis
 from distlp.pieces import Header
 from distlp.result import Progress, Status
 from distlp.runtime.team import Team
+from distlp.shard import rays
 from distlp.shard.loading import CrossedBounds
 from distlp.shard.rays import Ray
 from distlp.shard.shard import Shard
@@ -62,10 +63,14 @@ def explain(status: Status, check: Check, test: StoppingTest) -> str:
     )
 
 
+def explain_early_stop(status: Status) -> str:
+    return f"{_STOPS[status]} before the problem was loaded, so there is no point and nothing was written"
+
+
 def present_ray(team: Team, status: Status) -> str:
     """Scale the team's ray to a largest component of 1, ready for export, and say where it weighs most."""
     axis = Axis.ROWS if status is Status.PRIMAL_INFEASIBLE else Axis.COLS
-    shares = team.run(Shard.present_ray, axis, 1 / max(team.run(Shard.adopt_ray, Ray(axis))), _LINES_NAMED)
+    shares = team.run(Shard.present_ray, axis, 1 / max(team.on_tiles(rays.adopt, Ray(axis))), _LINES_NAMED)
     heaviest = sorted((line for _, lines in shares for line in lines), key=lambda line: (-line[0], line[1]))
     names = ", ".join(_name(team, axis, index) for _, index in heaviest[:_LINES_NAMED])
     used, noun = sum(count for count, _ in shares), _NOUNS[axis]

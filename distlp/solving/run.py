@@ -1,5 +1,6 @@
-"""One solve, for the Python API and the command line alike."""
+"""One solve, for the Python API and the command line alike: its cluster, its output, and lost workers."""
 
+import logging
 import math
 import threading
 import time
@@ -7,30 +8,38 @@ import weakref
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from distlp.algorithm.all_columns import solve_tile
 from distlp.algorithm.budget import Budget
-from distlp.algorithm.coordinator import Check
+from distlp.algorithm.measures import Check
 from distlp.algorithm.termination import StoppingTest
-from distlp.algorithm.working_set import WorkingSetMethod
-from distlp.errors import DistlpError, InputError
+from distlp.errors import ClusterError, DistlpError, InputError, WorkerLost
 from distlp.io.location import Location
 from distlp.io.output import OutputDirectory
-from distlp.io.solution import SOLUTION, result_document, write_result
+from distlp.io.solution import SOLUTION, result_document, write_basis, write_history, write_result
 from distlp.options import ClusterOptions, Options
 from distlp.pieces import Source
 from distlp.progress import Meter, no_meter
-from distlp.result import Fetch, Progress, Result, Status
-from distlp.runtime.cluster import connect
+from distlp.result import Fetch, Progress, Result
+from distlp.runtime.cluster import connect, turn_on_gpus
 from distlp.runtime.team import LocalTeam, Team
 from distlp.shard.grid import check_grid
 from distlp.shard.shard import Shard
 from distlp.solving import reporting, vectors
+from distlp.solving.attempt import Attempt
 from distlp.solving.devices import choose_device
-from distlp.solving.distribution import Distributed, distribute
+from distlp.solving.distribution import Distributed
+from distlp.solving.record import Record
+from distlp.solving.stopping import Lookout, Stopped
 from distlp.solving.warm_start import WarmStart
+
+if TYPE_CHECKING:
+    from distlp.solving.checkpoints import Checkpoints
+
+logger = logging.getLogger(__name__)
+
+MOST_FRUITLESS_ATTEMPTS = 5
+"""In a row, without a new checkpoint: the solve itself may be what kills the workers."""
 
 
 @dataclass
@@ -41,94 +50,127 @@ class Run:
     overwrite: bool = False
     callback: Callable[[Progress], object] | None = None
     start: WarmStart | None = None
+    checkpoint: Location | None = None
     meter: Meter = no_meter
     keeps_vectors: bool = True
     interrupt: threading.Event = field(default_factory=threading.Event)
     """Set it to stop at the next slice of steps, with the point reached."""
     began: float = field(default_factory=time.monotonic)
 
-    def solve(self, source: Source) -> Result:
+    def solve(self, open_source: Callable[[Meter], Source]) -> Result:
+        options = self.options
+        deadline = math.inf if options.time_limit is None else self.began + options.time_limit
+        iterations = math.inf if options.iteration_limit is None else options.iteration_limit
+        self._budget = Budget(deadline, iterations, self.interrupt, self.meter)
+        self._lookout = Lookout(self._budget, self.meter)
+        test = StoppingTest(float(options.tol), float(options.gap_tol or options.tol), bool(options.guard))
+        self._record = Record(self.began, self._budget.stopwatch, test, options.method, self._observe, options.device)
         try:
-            with ExitStack() as stack, ExitStack() as team_stack:
-                output = self.out and stack.enter_context(OutputDirectory(self.out, SOLUTION, overwrite=self.overwrite))
-                team = self._form_team(team_stack.enter_context(connect(self.cluster, self.options.device)))
-                team_stack.callback(team.close)
-                if output:
-                    _check_visible(team, output)
-                check_grid(self.options.grid, team.size)
-                device = choose_device(team, self.options.device)
-                load = partial(distribute, team, source, device=device, start=self.start)
-                problem, result = self._iterate(team, load, device)
-                if output:
-                    team.run(Shard.write_solution, output.staging, problem.named_axes)
-                    result = replace(result, total_seconds=time.monotonic() - self.began)
-                    output.commit(lambda root: write_result(root, result.to_dict()))
-                return replace(result, _fetch=self._keep_vectors(team, team_stack, problem, result))
+            source, checkpoints = open_source(self._lookout.meter), self._open_checkpoints()
+            self._output()  # refuses a place that is taken before a cluster is started
+            with ExitStack() as team_stack:
+                with self._budget.stopwatch("starting"):
+                    client = team_stack.enter_context(connect(self.cluster, options.device, self._lookout.watch))
+                return self._outlast_workers(client, team_stack, source, checkpoints)
+        except Stopped as stop:
+            return self._record.result(stop.status, Check.before_start(), reporting.explain_early_stop(stop.status))
         except MemoryError as error:
             raise DistlpError(f"out of memory ({error}); solve on a cluster with more of it") from None
 
-    def _form_team(self, client: Any) -> Team:
+    def _observe(self, progress: Progress) -> None:
+        if self.callback and self.callback(progress) is True:
+            self.interrupt.set()
+
+    def _open_checkpoints(self) -> "Checkpoints | None":
+        if self.checkpoint is None:
+            if self.options.checkpoint_every is not None:
+                raise InputError("checkpoint_every says when to write checkpoints; give a checkpoint directory too")
+            return None
+        if self.out and (self.checkpoint.path + "/").startswith(self.out.path + "/"):
+            raise InputError(f"{self.checkpoint}: lies within the solution's directory; choose another path")
+        from distlp.solving.checkpoints import Checkpoints
+
+        return Checkpoints(self.checkpoint, self.options.checkpoint_every)
+
+    def _output(self) -> OutputDirectory | None:
+        return OutputDirectory(self.out, SOLUTION, overwrite=self.overwrite) if self.out else None
+
+    def _outlast_workers(
+        self, client: Any, team_stack: ExitStack, source: Source, checkpoints: "Checkpoints | None"
+    ) -> Result:
+        workers, size, fruitless = None, 1, 0
+        while True:
+            written = checkpoints.written if checkpoints else 0
+            try:
+                with ExitStack() as stack:
+                    with self._budget.stopwatch("starting"):
+                        stack.callback((team := self._form_team(client, workers)).close)
+                    size = team.size
+                    problem, result = self._attempt(client, team, source, checkpoints)
+                    return replace(result, _fetch=self._keep_vectors(team, [team_stack, stack], problem, result))
+            except WorkerLost as loss:
+                fruitless = 1 if checkpoints and checkpoints.written > written else fruitless + 1
+                if checkpoints is None or fruitless > MOST_FRUITLESS_ATTEMPTS:
+                    loss.add_note(
+                        f"gave up after losing workers {fruitless} times with no new checkpoint between"
+                        if checkpoints
+                        else "with --checkpoint DIR, a solve goes on after losing a worker"
+                    )
+                    raise
+                workers = self._regroup(client, size, loss)
+
+    def _form_team(self, client: Any, workers: list[str] | None) -> Team:
         if client is None:
-            return LocalTeam(self.meter)
+            return LocalTeam(self._lookout.meter)
         from distlp.runtime.dask_team import DaskTeam
 
-        return DaskTeam(client, self.meter)
+        return DaskTeam(client, self.meter, self._lookout.watch, workers)
 
-    def _iterate(self, team: Team, load: Callable[[Options], Distributed], device: str) -> tuple[Distributed, Result]:
-        load_began = time.monotonic()
-        problem = load(options := self.options)
-        header, loaded = problem.header, time.monotonic()
+    def _regroup(self, client: Any, size: int, loss: WorkerLost) -> list[str]:
+        from distlp.runtime.staffing import workers_after_loss
 
-        def observe(check: Check) -> None:
-            if self.callback and self.callback(reporting.progress_of(check, header, time.monotonic() - loaded)) is True:
-                self.interrupt.set()
+        logger.warning("%s. Going back to the last checkpoint", loss)
+        self._lookout.is_on_duty = True
+        self._record.recoveries += 1
+        with self._budget.stopwatch("recovering"):
+            self.meter("waiting for workers", 0, None)
+            workers = workers_after_loss(client, size, self._lookout.watch)
+        if not workers:
+            raise ClusterError(f"{loss}. No worker is left; start some and solve again, to resume from the checkpoint")
+        return workers
 
-        deadline = math.inf if options.time_limit is None else self.began + options.time_limit
-        iterations = math.inf if options.iteration_limit is None else options.iteration_limit
-        budget = Budget(deadline, iterations, self.interrupt, self.meter)
-        test = StoppingTest(float(options.tol), float(options.gap_tol or options.tol), bool(options.guard))
-        settings: dict[str, Any] = {"weight": self.start and self.start.weight, "polish": options.polish}
-        status, check = Status.PRIMAL_INFEASIBLE if problem.crossed else None, Check.before_start()
-        passes: list[float] = []
-        if status is None and problem.working_set_bytes is not None:
-            method = WorkingSetMethod(team, test, budget, observe, problem.extent, device, problem.fits, **settings)
-            (status, check), passes = method.run(), method.pass_seconds
-            if status is None and device != "cpu":  # all columns must now be on the device
-                problem = load(replace(options, working_set="off"))
-        if status is None:
-            status, check = solve_tile(team, test, budget, observe, after=check, **settings)
+    def _attempt(
+        self, client: Any, team: Team, source: Source, checkpoints: "Checkpoints | None"
+    ) -> tuple[Distributed, Result]:
+        record = self._record
+        with ExitStack() as stack:
+            if output := self._output():
+                stack.enter_context(output)
+                team.require_sight(output.beacon, output.target, "write the solution to shared storage")
+            if checkpoints:
+                checkpoints.check_visible(team)
+            if not record.recoveries:
+                check_grid(self.options.grid, team.size)
+            elif self.options.grid and math.prod(self.options.grid) != team.size:
+                logger.info(f"the grid that was asked for does not suit {team.size} workers, so another is chosen")
+                self.options = replace(self.options, grid=None)
+            record.device = choose_device(team, self.options.device)
+            if record.device == "cuda" and team.size > 1:
+                stack.enter_context(turn_on_gpus(client, self._lookout.watch))
+            attempt = Attempt(team, source, self.options, self._budget, self._lookout, record, self.start, checkpoints)
+            problem, result = attempt.run()
+            if output:
+                with self._budget.stopwatch("writing"):
+                    team.run(Shard.write_solution, output.staging, problem.named_axes)
+                    if result.basis:
+                        write_basis(output.staging, result.basis)
+                result = replace(result, total_seconds=time.monotonic() - self.began, history=record.history())
+                write_history(output.staging, result.history)
+                output.commit(lambda root: write_result(root, result.to_dict()))
+                self.overwrite = True  # in case a worker is lost before the vectors are fetched
+            return problem, result
 
-        if problem.crossed:
-            message = reporting.present_crossing(team, problem.crossed)
-        elif status in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE):
-            message = reporting.present_ray(team, status)
-        else:
-            message = reporting.explain(status, check, test)
-        last = reporting.progress_of(check, header, time.monotonic() - loaded)
-        return problem, Result(
-            status=status,
-            message=message,
-            **reporting.figures_of(last, status),
-            iterations=last.iterations,
-            restarts=last.restarts,
-            solve_seconds=last.seconds,
-            total_seconds=time.monotonic() - self.began,
-            load_seconds=loaded - load_began,
-            pricing_seconds=math.fsum(passes),
-            pricing_passes=len(passes),
-            workers=team.size,
-            device=device,
-            grid=problem.plan.grid,
-            tol=test.tol,
-            gap_tol=test.gap_tol,
-            guard=test.guard,
-            rows=header.rows,
-            cols=header.cols,
-            nnz=problem.extent.nnz,
-            _fetch=vectors.not_kept,
-        )
-
-    def _keep_vectors(self, team: Team, team_stack: ExitStack, problem: Distributed, result: Result) -> Fetch:
+    def _keep_vectors(self, team: Team, holding_team: list[ExitStack], problem: Distributed, result: Result) -> Fetch:
         header = problem.header
         if not self.keeps_vectors:
             return vectors.not_kept
@@ -140,14 +182,9 @@ class Run:
             files = vectors.InFiles.temporary(header, self.options.scratch)
             team.run(Shard.write_solution, files.root, frozenset())
             return files
-        held = vectors.OnWorkers(team, header)
+        held, later = vectors.OnWorkers(team, header), ExitStack()
+        for stack in holding_team:
+            later.push(stack.pop_all())
         # A finaliser may run on any thread, the client's own included, so it must not wait.
-        closing = threading.Thread(target=team_stack.pop_all().close, daemon=True)
-        weakref.finalize(held, closing.start).atexit = False
+        weakref.finalize(held, threading.Thread(target=later.close, daemon=True).start).atexit = False
         return held
-
-
-def _check_visible(team: Team, output: OutputDirectory) -> None:
-    for name, sees in zip(team.names, team.run(Shard.sees, output.staging), strict=True):
-        if not sees:
-            raise InputError(f"{output.target}: worker {name} cannot see it; write the solution to shared storage")

@@ -3,6 +3,7 @@
 import weakref
 from collections.abc import Iterator
 from contextlib import ExitStack
+from itertools import chain
 from typing import Any, Literal
 
 from distlp.backends.interface import Axis
@@ -73,5 +74,12 @@ class InMemory:
         return self._vectors[table]
 
 
+def copy_of_point(team: Team, header: Header) -> tuple[Floats, Floats]:
+    """x and y, while the team keeps its tiles."""
+    tables = ((Axis.COLS, header.cols), (Axis.ROWS, header.rows))
+    x, y = (assemble(chain(*team.run(Shard.solution, axis)), slice(0, length))[0] for axis, length in tables)
+    return x, y
+
+
 def not_kept(table: Table) -> tuple[Floats, Floats]:
-    raise InputError("this run did not keep its vectors")
+    raise InputError("the solve stopped before it had a point; allow it more time")

@@ -55,8 +55,7 @@ class WarmStart:
         for axis in Axis:
             point = self._of_axis(header, axis)
             if self.solution is not None:
-                if not all(team.run(Shard.sees_file, self.solution / RESULT)):
-                    raise InputError(f"{self.solution}: a worker cannot see it; put it on shared storage")
+                team.require_sight(self.solution / RESULT, self.solution, "put it on shared storage")
                 team.run_each(
                     Shard.start_from, {rank: (axis, point.share(rank, team.size)) for rank in range(team.size)}
                 )

@@ -132,13 +132,17 @@ class CpuBackend:
         return True
 
     def propose(self, axis: Axis, vectors: Vectors, sizes: StepSizes, counted_from: int) -> None:
-        self.on_threads(checks.propose, axis is Axis.COLS, vectors, sizes.of(axis), counted_from, self._sums)
+        arguments = axis is Axis.COLS, vectors, sizes.of(axis), counted_from
+        self.on_threads(checks.propose, *arguments, self._work.buffers, self._sums)
 
     def measure(self, axis: Axis, vectors: Vectors, counted_from: int) -> None:
-        self.on_threads(checks.measure, axis is Axis.COLS, vectors, counted_from, self._sums)
+        self.on_threads(checks.measure, axis is Axis.COLS, vectors, counted_from, self._work.buffers, self._sums)
 
     def guard(self, axis: Axis, vectors: Vectors, magnitudes: Floats, slack: float, counted_from: int) -> None:
         self.on_threads(checks.guard, axis is Axis.COLS, vectors, magnitudes, slack, counted_from, self._sums)
+
+    def dot(self, first: Floats, second: Floats) -> float:
+        return float(np.einsum("i,i", first, second))  # BLAS would bring threads of its own
 
     def take_sums(self) -> Floats:
         sums = self._sums.sum(axis=0)

@@ -42,7 +42,7 @@ def dual_map(y: float, size: float, activity: float, lower: float, upper: float)
 
 
 @helper
-def _spread_constants(vectors: Vectors, buffers: Floats) -> None:
+def spread_constants(vectors: Vectors, buffers: Floats) -> None:
     """Repeat each vector that is stored as one value, so that one vectorised loop serves every case."""
     count = min(vectors.point.size, BLOCK_LINES)
     for number, vector in enumerate((vectors.cost, vectors.lower, vectors.upper, vectors.step)):
@@ -52,15 +52,23 @@ def _spread_constants(vectors: Vectors, buffers: Floats) -> None:
                 buffer[i] = value
 
 
+@inlined
+def block_data(vectors: Vectors, first: int, buffers: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    """The cost, bounds and step of the lines from `first` on, after `spread_constants`."""
+    return (
+        buffers[0] if vectors.cost.size == 1 else vectors.cost[first:],
+        buffers[1] if vectors.lower.size == 1 else vectors.lower[first:],
+        buffers[2] if vectors.upper.size == 1 else vectors.upper[first:],
+        buffers[3] if vectors.step.size == 1 else vectors.step[first:],
+    )
+
+
 @helper
 def _update(
     vectors: Vectors, first: int, product: Floats, primal: bool, size: float, age: int, buffers: Floats
 ) -> None:
     """Advance the lines from `first` on. `product` comes in as theirs and leaves as what they send."""
-    cost = buffers[0] if vectors.cost.size == 1 else vectors.cost[first:]
-    lower = buffers[1] if vectors.lower.size == 1 else vectors.lower[first:]
-    upper = buffers[2] if vectors.upper.size == 1 else vectors.upper[first:]
-    step = buffers[3] if vectors.step.size == 1 else vectors.step[first:]
+    cost, lower, upper, step = block_data(vectors, first, buffers)
     point, anchor = vectors.point[first:], vectors.anchor[first:]
     # z <- (k+1)/(k+2) (2 T(z) - z) + z0/(k+2)
     keep, pull = (age + 1) / (age + 2), 1 / (age + 2)
@@ -97,7 +105,7 @@ def _sweep(
     work: Workspace,
 ) -> None:
     buffers = work.buffers[thread]
-    _spread_constants(own, buffers)
+    spread_constants(own, buffers)
     received = other.point if primal else other.candidate
     accumulator = work.spill[thread - 1] if scatters and thread > 0 else other.product
     for block in range(lines.shares[thread], lines.shares[thread + 1]):
@@ -120,7 +128,7 @@ def _update_minor(
     thread: int, minor: Vectors, primal: bool, size: float, age: int, spill: Floats, work: Workspace
 ) -> None:
     buffers = work.buffers[thread]
-    _spread_constants(minor, buffers)
+    spread_constants(minor, buffers)
     begin, end = even_share(minor.point.size, thread, work.buffers.shape[0])
     for first in range(begin, end, BLOCK_LINES):
         product = minor.product[first : min(first + BLOCK_LINES, end)]

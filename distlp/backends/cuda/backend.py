@@ -89,7 +89,7 @@ class CudaBackend:
         self._on_lines("propose", vectors, state, sizes.of(axis), *self._summing(axis, counted_from))
 
     def measure(self, axis: Axis, vectors: Vectors, counted_from: int) -> None:
-        state = vectors.point, vectors.anchor, vectors.candidate, vectors.product
+        state = vectors.point, vectors.candidate, vectors.product
         self._on_lines("measure", vectors, state, *self._summing(axis, counted_from))
 
     def guard(self, axis: Axis, vectors: Vectors, magnitudes: Array, slack: float, counted_from: int) -> None:
@@ -104,6 +104,10 @@ class CudaBackend:
             raise ValueError(f"kernel {kernel} was given vectors of lengths {[v.size for v in (*data, *state)]}")
         varying = sum(1 << bit for bit, vector in enumerate(data) if vector.size > 1)
         self._kernels.launch(kernel, lines, varying, *data, *state, *rest)
+
+    def dot(self, first: Array, second: Array) -> float:
+        with device_faults():
+            return float((first * second).sum())
 
     def take_sums(self) -> Floats:
         with device_faults():

@@ -46,8 +46,8 @@ class Sample:
 
 def _random_vectors(rng: np.random.Generator, lines: int) -> Vectors:
     widths = np.where(rng.random((2, lines)) < 0.3, np.inf, rng.random((2, lines)))
-    cost, point, anchor, candidate, product = rng.normal(size=(5, lines))
-    return Vectors(cost, -widths[0], widths[1], 0.5 + rng.random(lines), point, anchor, candidate, product)
+    cost, *state = rng.normal(size=(7, lines))
+    return Vectors(cost, -widths[0], widths[1], 0.5 + rng.random(lines), *state)
 
 
 def outcomes(backend: Backend, sample: Sample) -> Iterator[tuple[str, list[Floats]]]:

@@ -84,26 +84,31 @@ extern "C" __global__ void propose(
 
 extern "C" __global__ void measure(
     long long lines, int varying, const double* cost, const double* lower, const double* upper, const double* step,
-    const double* point, const double* anchor, const double* candidate, const double* product,
+    const double* point, const double* candidate, const double* product,
     int primal, long long counted_from, double* sums, long long lanes) {
-    double travel = 0.0, residual = 0.0, objective = 0.0, dual_objective = 0.0, coupling = 0.0;
+    double residual = 0.0, scaled = 0.0, objective = 0.0, dual_objective = 0.0, gap = 0.0, coupling = 0.0;
     FOR_EACH(i, lines) {
         if (i < counted_from) continue;
-        double value = candidate[i], from_anchor = value - anchor[i];
-        travel += from_anchor * from_anchor / STEP;
+        double value = candidate[i];
         double multiplier = primal ? COST - product[i] : value;
         double bound = multiplier > 0.0 ? LOWER : UPPER;
         bool priced = isfinite(bound);
         dual_objective += multiplier * (priced ? bound : 0.0);
         double violation = primal ? (priced ? 0.0 : multiplier) : row_violation(product[i], LOWER, UPPER);
         residual += violation * violation;
-        if (primal) objective += COST * value;
-        else coupling += (value - point[i]) * product[i];
+        scaled += violation * violation * STEP;
+        if (primal) {
+            objective += COST * value;
+        } else {
+            gap += value * (product[i] - (priced ? bound : 0.0));
+            coupling += (value - point[i]) * product[i];
+        }
     }
-    SUM(primal ? PRIMAL_TRAVEL : DUAL_TRAVEL) += travel;
+    SUM(primal ? SCALED_DUAL_RESIDUAL : SCALED_PRIMAL_RESIDUAL) += scaled;
     SUM(primal ? DUAL_RESIDUAL : PRIMAL_RESIDUAL) += residual;
     SUM(PRIMAL_OBJECTIVE) += objective;
     SUM(DUAL_OBJECTIVE) += dual_objective;
+    SUM(ROW_GAP) += gap;
     SUM(COUPLING) -= coupling;
 }
 

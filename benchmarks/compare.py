@@ -1,0 +1,124 @@
+"""Time to solution beside other solvers, on a folder of MPS files. One independent check judges every answer.
+
+python -m benchmarks.compare FOLDER --cache runs --plot solved.svg
+"""
+
+import argparse
+import json
+import platform
+import statistics
+import sys
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import distlp
+from benchmarks.contestant import SOLVERS
+from benchmarks.harness import MB, geometric_mean, models_in, print_row
+from benchmarks.peers import run_solver
+
+SHIFT_SECONDS = 1.0
+HALVES = {"all": slice(None), "tuning": slice(0, None, 2), "held-out": slice(1, None, 2)}
+Runs = dict[str, dict[str, dict[str, Any]]]
+"""By solver, then by LP."""
+
+
+def measure(models: dict[str, Path], arguments: argparse.Namespace) -> Runs:
+    runs: Runs = {solver: {} for solver in arguments.solvers}
+    for name, path in models.items():
+        problem = cache(lambda path=path: distlp.read(path))
+        for solver in arguments.solvers:
+            flags = {key: getattr(arguments, key) for key in ("threads", "tol", "seconds", "presolve")}
+            if solver == "ortools-pdlp" and flags["presolve"] == "auto":
+                flags["presolve"] = "off"  # its default
+            key = "_".join(map(str, [platform.node(), solver, name, *flags.values()]))
+            kept = arguments.cache / f"{key}.json" if arguments.cache else None
+            if kept and kept.exists():
+                runs[solver][name] = json.loads(kept.read_text())
+                continue
+            python = arguments.ortools_python if solver == "ortools-pdlp" else sys.executable
+            runs[solver][name] = run_solver(solver, problem(), python, **flags)
+            print(solver, name, runs[solver][name], file=sys.stderr, flush=True)
+            if kept:
+                kept.parent.mkdir(parents=True, exist_ok=True)
+                kept.write_text(json.dumps(runs[solver][name]))
+    return runs
+
+
+def is_claimed(run: dict[str, Any], arguments: argparse.Namespace) -> bool:
+    return run["claimed"] and run["seconds"] <= arguments.seconds
+
+
+def is_solved(run: dict[str, Any], arguments: argparse.Namespace) -> bool:
+    return is_claimed(run, arguments) and run["error"] <= arguments.tol * (1 + 1e-6)
+
+
+def shifted_mean(seconds: list[float]) -> float:
+    return geometric_mean(each + SHIFT_SECONDS for each in seconds) - SHIFT_SECONDS
+
+
+def print_tables(runs: Runs, arguments: argparse.Namespace) -> None:
+    def cell(run: dict[str, Any]) -> str:
+        if not is_claimed(run, arguments):
+            return "-"
+        return f"{run['seconds']:.2f} s, {run['steps']:,}" + ("" if is_solved(run, arguments) else " (refuted)")
+
+    print_row("LP: time, steps", *runs)
+    for name in next(iter(runs.values())):
+        print_row(name, *(cell(by_name[name]) for by_name in runs.values()))
+    print()
+    print_row("solver", "confirmed", "mean, s", "claimed", "mean if believed, s", "median steps", "median MB")
+    for solver, by_name in runs.items():
+        cells: list[Any] = []
+        for counts in (is_solved, is_claimed):
+            done = [run["seconds"] for run in by_name.values() if counts(run, arguments)]
+            cells += [len(done), shifted_mean(done + [arguments.seconds] * (len(by_name) - len(done)))]
+        steps = [run["steps"] for run in by_name.values() if is_claimed(run, arguments)]
+        peaks = [run["peak_bytes"] / MB for run in by_name.values() if "peak_bytes" in run]
+        print_row(solver, *cells, *(round(statistics.median(each)) if each else "-" for each in (steps, peaks)))
+
+
+def plot(runs: Runs, arguments: argparse.Namespace) -> None:
+    from matplotlib import rc_context
+    from matplotlib.figure import Figure
+
+    figure, start = Figure(figsize=(7, 4), layout="constrained"), 0.05
+    axes = figure.subplots()
+    for solver, by_name in runs.items():
+        times = sorted(max(run["seconds"], start) for run in by_name.values() if is_solved(run, arguments))
+        style = {"linewidth": 2.5 if solver == "distlp" else 1.3, "linestyle": ":" if solver == "highs-ipm" else "-"}
+        counts = [*range(len(times) + 1), len(times)]
+        axes.step([start, *times, arguments.seconds], counts, where="post", label=solver, **style)
+    axes.set(xscale="log", xlabel="seconds", xlim=(start, arguments.seconds), ylim=(0, len(by_name)))
+    axes.set_ylabel(f"LPs of {len(by_name)} confirmed at {arguments.tol:g}")
+    axes.legend(frameon=False)
+    with rc_context({"svg.fonttype": "none"}):
+        figure.savefig(arguments.plot)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=[s for s in SOLVERS if s != "distlp-pdlp"])
+    parser.add_argument("--half", choices=HALVES, default="all", help="Every other LP, in the order of their names.")
+    parser.add_argument("--only", nargs="+", metavar="NAME")
+    parser.add_argument("--tol", type=float, default=1e-4)
+    parser.add_argument("--seconds", type=float, default=60.0, help="The limit, which an unsolved LP counts as.")
+    parser.add_argument("--threads", type=int, default=2)
+    parser.add_argument("--presolve", choices=("auto", "on", "off"), default="auto", help="auto: each one's default.")
+    parser.add_argument("--cache", type=Path, help="Keep each run here, and reuse it on this machine.")
+    parser.add_argument("--plot", type=Path, help="Draw the LPs solved against time.")
+    parser.add_argument("--ortools-python", default=sys.executable)
+    arguments = parser.parse_args()
+    models = list(models_in(arguments.folder).items())[HALVES[arguments.half]]
+    chosen = {name: path for name, path in models if not arguments.only or name in arguments.only}
+    if not chosen:
+        parser.error(f"{arguments.folder} holds no such MPS files")
+    runs = measure(chosen, arguments)
+    print_tables(runs, arguments)
+    if arguments.plot:
+        plot(runs, arguments)
+
+
+if __name__ == "__main__":
+    main()

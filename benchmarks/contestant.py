@@ -1,0 +1,146 @@
+"""Run one solver on the minimisation in an .npz file; save x and y, and print one JSON object.
+
+It is a script, so that each run has its own peak memory and can be killed, and because OR-Tools and highspy
+each bundle a HiGHS and cannot share a process. The clock runs from the model being in memory to the answer.
+"""
+
+import argparse
+import json
+import resource
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+Solve = Callable[[], dict[str, Any]]
+BOUNDS = ("row_lower", "row_upper", "col_lower", "col_upper")
+
+
+def ortools_pdlp(lp: dict[str, Any], settings: argparse.Namespace) -> Solve:
+    from ortools.pdlp import solve_log_pb2, solvers_pb2
+    from ortools.pdlp.python import pdlp
+
+    model = pdlp.QuadraticProgram()
+    model.constraint_matrix, model.objective_vector = lp["A"], lp["c"]
+    model.constraint_lower_bounds, model.constraint_upper_bounds = lp["row_lower"], lp["row_upper"]
+    model.variable_lower_bounds, model.variable_upper_bounds = lp["col_lower"], lp["col_upper"]
+    options = solvers_pb2.PrimalDualHybridGradientParams(num_threads=settings.threads)
+    options.handle_some_primal_gradients_on_finite_bounds_as_residuals = False  # or its test would be stricter
+    options.presolve_options.use_glop = settings.presolve == "on"
+    criteria = options.termination_criteria
+    criteria.iteration_limit, criteria.time_sec_limit = settings.steps, settings.seconds
+    criteria.simple_optimality_criteria.eps_optimal_absolute = settings.tol
+    criteria.simple_optimality_criteria.eps_optimal_relative = settings.tol
+
+    def solve() -> dict[str, Any]:
+        result = pdlp.primal_dual_hybrid_gradient(model, options)
+        log = result.solve_log
+        return {
+            "claimed": log.termination_reason == solve_log_pb2.TERMINATION_REASON_OPTIMAL,
+            "steps": log.iteration_count,
+            "stepping_seconds": log.solve_time_sec - log.preprocessing_time_sec,
+            "x": result.primal_solution,
+            "y": result.dual_solution,
+        }
+
+    return solve
+
+
+def highs(lp: dict[str, Any], settings: argparse.Namespace) -> Solve:
+    import highspy
+
+    model, A = highspy.HighsLp(), lp["A"]
+    model.num_row_, model.num_col_ = A.shape
+    model.a_matrix_.start_, model.a_matrix_.index_, model.a_matrix_.value_ = A.indptr, A.indices, A.data
+    model.col_cost_ = lp["c"]
+    for name in BOUNDS:
+        setattr(model, f"{name}_", lp[name])
+    solver, method = highspy.Highs(), settings.solver.removeprefix("highs-")
+    options = {
+        "output_flag": False,
+        "solver": method,
+        "run_crossover": "off",
+        "threads": settings.threads,
+        "time_limit": settings.seconds,
+        "kkt_tolerance": settings.tol,
+        "presolve": "choose" if settings.presolve == "auto" else settings.presolve,
+    }
+    for name, value in options.items():
+        if solver.setOptionValue(name, value) != highspy.HighsStatus.kOk:
+            raise SystemExit(f"HiGHS refuses the option {name}={value}")
+    solver.passModel(model)
+
+    def solve() -> dict[str, Any]:
+        solver.run()
+        info, solution = solver.getInfo(), solver.getSolution()
+        # "Unknown" is what HiGHS says when the method has stopped but the postsolved point misses its tolerances.
+        ended = highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kUnknown
+        return {
+            "claimed": solver.getModelStatus() in ended,
+            "steps": info.ipm_iteration_count if method == "ipm" else info.pdlp_iteration_count,
+            "x": solution.col_value,
+            "y": solution.row_dual,
+        }
+
+    return solve
+
+
+def ours(lp: dict[str, Any], settings: argparse.Namespace) -> Solve:
+    import distlp
+
+    options = {"threads": settings.threads, "device": "cpu", "guard": False, "presolve": settings.presolve}
+    options["method"] = "pdlp" if settings.solver == "distlp-pdlp" else "halpern"
+    for switch in ("on", "off"):  # loads the kernels, as the peers' imports load their libraries
+        distlp.solve(distlp.Problem([1, 2, 3], [[1, 1, 1]], row_lower=1), working_set=switch, presolve="off")
+    problem = distlp.Problem(**lp)
+
+    def solve() -> dict[str, Any]:
+        limits = {"tol": settings.tol, "time_limit": settings.seconds, "iteration_limit": settings.steps}
+        result = distlp.solve(problem, **limits, **options)
+        return {"claimed": result.status == "optimal", "steps": result.iterations, "x": result.x, "y": result.y}
+
+    return solve
+
+
+SOLVERS = {
+    "distlp": ours,
+    "distlp-pdlp": ours,
+    "ortools-pdlp": ortools_pdlp,
+    "highs-pdlp": highs,
+    "highs-hipdlp": highs,
+    "highs-ipm": highs,
+}
+
+
+def peak_bytes() -> int:
+    """Of this process since it began, or of a child, as Linux records them."""
+    with open("/proc/self/status") as lines:
+        own = next(int(line.split()[1]) for line in lines if line.startswith("VmHWM"))
+    return 1024 * max(own, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("solver", choices=SOLVERS)
+    parser.add_argument("problem")
+    parser.add_argument("answer")
+    parser.add_argument("--threads", type=int, required=True)
+    parser.add_argument("--tol", type=float, required=True)
+    parser.add_argument("--steps", type=int, default=2**31 - 1)
+    parser.add_argument("--seconds", type=float, default=1e9)
+    parser.add_argument("--presolve", choices=("auto", "on", "off"), default="auto")
+    settings = parser.parse_args()
+    data = np.load(settings.problem)
+    A = scipy.sparse.csc_matrix((data["data"], data["indices"], data["indptr"]), data["shape"])
+    solve = SOLVERS[settings.solver]({"A": A, **{name: data[name] for name in ("c", *BOUNDS)}}, settings)
+    began, busy = time.perf_counter(), time.process_time()
+    report = solve()
+    report |= {"seconds": time.perf_counter() - began, "cpu_seconds": time.process_time() - busy}
+    np.savez(settings.answer, x=report.pop("x"), y=report.pop("y"))
+    print(json.dumps({**report, "peak_bytes": peak_bytes()}))
+
+
+if __name__ == "__main__":
+    main()

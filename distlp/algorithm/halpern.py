@@ -1,0 +1,69 @@
+"""Reflected Halpern PDHG (Lu and Yang, arXiv 2407.16144), with each line's step size fitted at every restart."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from distlp.algorithm.budget import Budget
+from distlp.algorithm.measures import Measures, Norms
+from distlp.algorithm.primal_weight import next_weight
+from distlp.algorithm.restart import RestartRule
+from distlp.algorithm.state import Leg
+from distlp.algorithm.step_size import SAFE_STEP, longest_step
+from distlp.backends.interface import Axis, StepSizes
+from distlp.runtime.team import Team
+from distlp.shard import iterates, rescaling
+
+NEW_SHARE = 0.4
+"""Of the last epoch's travel in a line's reach."""
+LEAST_REACH, LATE_LEAST_REACH, _LATE = 0.01, 0.1, 10_000
+"""In units: what a line at rest keeps, so that it can start to move. A run that drags on trusts travel less."""
+_RISE = 1.2
+"""The error of an epoch can rise by this factor only from rounding, or from too long a step."""
+_LONG_EPOCH = 300
+
+
+@dataclass(frozen=True)
+class Halpern:
+    team: Team
+    norms: Norms
+    budget: Budget
+    restarts = RestartRule(sufficient_decay=0.2, necessary_decay=0.5, longest_epoch=0.15)
+    steps_in_a_check = 1
+
+    def start(self, leg: Leg) -> Measures:
+        leg.step = SAFE_STEP
+        return Measures.from_sums(self.team.on_tiles(iterates.start), self.norms)
+
+    def advance(self, leg: Leg, steps: int, then_check: bool) -> Measures | None:
+        sizes = StepSizes(tau=leg.step / leg.weight, sigma=leg.step * leg.weight)
+        shares = self.team.on_tiles(iterates.advance, sizes, range(leg.age, leg.age + steps), then_check)
+        return Measures.from_sums(shares, self.norms) if then_check else None
+
+    def error(self, leg: Leg, measures: Measures) -> float:
+        return measures.fixed_point_error(leg.step, leg.weight)
+
+    def rebalance(self, leg: Leg) -> None:
+        measures, age = leg.check.measures, leg.age + 1
+        sums = np.sum(self.team.on_tiles(rescaling.measure_travel, age), axis=0).tolist()
+        travels = [travel / unit if unit > 0 else 0.0 for travel, unit in sums]
+        least = LEAST_REACH if leg.check.iterations - leg.first_iteration < _LATE else LATE_LEAST_REACH
+        self.team.on_tiles(rescaling.update_reaches, [_mixture(travel, least) for travel in travels])
+        has_risen = self.error(leg, measures) > _RISE * leg.anchor_error
+        leg.weight = next_weight(leg.weight, travels[Axis.ROWS], travels[Axis.COLS], measures.imbalance, has_risen)
+        leg.norm_pays = not has_risen and (leg.step > SAFE_STEP or age >= _LONG_EPOCH or leg.anchor_error == math.inf)
+
+    def restart(self, leg: Leg) -> float:
+        self.team.on_tiles(iterates.restart)
+        leg.step = longest_step(self.team, self.budget) if leg.norm_pays else SAFE_STEP
+        first = self.advance(leg, 0, True)
+        assert first is not None
+        return self.error(leg, first)
+
+
+def _mixture(mean_travel: float, least: float) -> tuple[float, float, float]:
+    """Travel is taken relative to the axis's mean. The ratio of the two means is the primal weight's business."""
+    if not 1e-290 < mean_travel < math.inf:
+        return 1.0, 0.0, 0.0
+    return 1 - NEW_SHARE, NEW_SHARE / mean_travel, NEW_SHARE * least

@@ -1,0 +1,222 @@
+"""A solve on one team: load, presolve or resume, iterate, and cross over."""
+
+import logging
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+from distlp.algorithm.all_columns import Task, solve_tile
+from distlp.algorithm.budget import Budget
+from distlp.algorithm.extent import Extent, wants_working_set
+from distlp.algorithm.measures import Check, Measures
+from distlp.algorithm.state import SolveState
+from distlp.backends.interface import Axis
+from distlp.errors import InputError
+from distlp.io.arrays import Arrays
+from distlp.io.sources import is_dataset
+from distlp.memory import RUNTIME_BYTES, format_bytes, machine_limit
+from distlp.options import Options
+from distlp.pieces import Floats, Source
+from distlp.result import Result, Status, WorkerLoad
+from distlp.runtime.team import LocalTeam, Team
+from distlp.shard import iterates
+from distlp.shard.shard import Shard
+from distlp.solving import highs, presolve, reporting, vectors
+from distlp.solving.distribution import Distributed, distribute
+from distlp.solving.record import Record
+from distlp.solving.stopping import Lookout
+from distlp.solving.warm_start import WarmStart
+
+if TYPE_CHECKING:
+    from distlp.algorithm.working_set import WorkingSetMethod
+    from distlp.solving.checkpoints import Checkpoints
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass
+class Attempt:
+    team: Team
+    source: Source
+    options: Options
+    budget: Budget
+    lookout: Lookout
+    record: Record
+    start: WarmStart | None
+    checkpoints: "Checkpoints | None"
+
+    def run(self) -> tuple[Distributed, Result]:
+        """Afterwards the team's candidate is the answer."""
+        team, record, check = self.team, self.record, Check.before_start()
+        held, presolves = self._gather()
+        if held and presolves:
+            check = self._solve_reduced(held)
+        problem, state = self._resume() or (self._load(self.source, self.options, self.start), None)
+        record.header, record.nnz = problem.header, problem.extent.nnz
+        if problem.crossed:
+            status, message = Status.PRIMAL_INFEASIBLE, reporting.present_crossing(team, problem.crossed)
+        else:
+            task = self._task(problem, state or SolveState(self.options.method))
+            problem, status, check = self._iterate(problem, self.source, task, check)
+            if held and self.options.crossover and status is Status.OPTIMAL:
+                with self.budget.stopwatch("crossover"):
+                    check = self._cross_over(held, check)
+            has_ray = status in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)
+            message = reporting.present_ray(team, status) if has_ray else reporting.explain(status, check, record.test)
+        record.grid, record.workers = problem.plan.grid, self._worker_loads(problem)
+        return problem, record.result(status, check, message)
+
+    def _gather(self) -> tuple[Arrays | None, bool]:
+        """The problem in this process, if HiGHS is to have it; and whether to presolve it."""
+        options, is_local = self.options, isinstance(self.team, LocalTeam)
+        is_fresh = self.start is None and self.checkpoints is None
+        if options.presolve == "on" and not is_fresh:
+            logger.warning("there is no presolve with a warm start or with checkpoints, which are of the original")
+        demanded = "crossover" if options.crossover else "presolve" if options.presolve == "on" and is_fresh else None
+        considered = options.presolve == "auto" and is_fresh and is_local and not is_dataset(self.source)
+        if not (demanded or considered):
+            return None, False
+        limit = (options.memory_limit if is_local else None) or machine_limit()
+        room = limit - RUNTIME_BYTES
+        with self.budget.stopwatch("loading"):
+            self.source, held = highs.gather(self.source, room if demanded else min(room, presolve.AUTO_ROOM))
+        if held is None:
+            if demanded:
+                raise InputError(
+                    f"{demanded} needs the whole problem in one process, at about {highs.ENTRY_BYTES} bytes a nonzero "
+                    f"and {highs.LINE_BYTES} a row or column, and it does not fit in {format_bytes(limit)}; "
+                    f"solve without {demanded}"
+                )
+            return None, False
+        if considered and not wants_working_set(
+            options.working_set, options.grid, Extent(held.header.rows, held.header.cols, held.nnz)
+        ):
+            return held, presolve.looks_worthwhile(held)
+        return held, options.presolve == "on" and is_fresh
+
+    def _load(self, source: Source, options: Options, start: WarmStart | None) -> Distributed:
+        self.lookout.is_on_duty = not self.record.presolved  # a postsolved point is worth the short wait
+        with self.budget.stopwatch("loading"):
+            problem = distribute(self.team, source, options, self.record.device, start, self.checkpoints is not None)
+        self.lookout.is_on_duty = False
+        self.record.start_solving()
+        return problem
+
+    def _task(self, problem: Distributed, state: SolveState) -> Task:
+        budget, checkpoints = self.budget, self.checkpoints
+
+        def pause(iterations: int, is_last: bool) -> None:
+            if checkpoints and checkpoints.is_due(is_last):
+                budget.meter("writing a checkpoint", 0, None)
+                with budget.stopwatch("checkpoints"):
+                    checkpoints.write(self.team, problem, state, iterations, is_last)
+
+        if checkpoints:
+            checkpoints.start_clock()
+        budget = replace(budget, pause=pause)
+        return Task(self.team, self.record.test, budget, state, self.record.observe, self.options.polish)
+
+    def _working_set_method(self, problem: Distributed, task: Task) -> "WorkingSetMethod":
+        from distlp.algorithm.working_set import WorkingSetMethod
+
+        return WorkingSetMethod(task, problem.extent, self.record.device, problem.fits)
+
+    def _iterate(
+        self, problem: Distributed, source: Source, task: Task, check: Check
+    ) -> tuple[Distributed, Status, Check]:
+        weight, status = self.start.weight if self.start else None, None
+        with self.budget.stopwatch("checks and restarts"):
+            if problem.working_set_bytes is not None and (task.state.working_set or not task.state.tile):
+                method = self._working_set_method(problem, task)
+                status, check = method.run(check, weight)
+                self.record.pricing_passes += method.passes
+                if status is None and self.record.device != "cpu":  # all columns must now be on the device
+                    problem = self._load(source, replace(self.options, working_set="off"), None)
+            if status is None:
+                status, check = solve_tile(task, check, weight)
+        return problem, status, check
+
+    def _solve_reduced(self, original: Arrays) -> Check:
+        """Leaves the postsolved point as the start. Returns the steps that were taken."""
+        record, check = self.record, Check.before_start()
+        record.header, record.nnz, self.lookout.is_on_duty = original.header, original.nnz, False
+        record.start_solving()
+        with self.budget.stopwatch("presolve"):
+            reduction = presolve.Reduction.of(original, self.budget)
+        if reduction is None:
+            return check
+        problem = self._load(reduction.problem, self.options, None)
+        if problem.crossed:
+            return check
+        task = self._task(problem, SolveState(self.options.method))
+        task = replace(task, test=replace(task.test, guard=False), norms=reduction.norms)
+        problem, status, check = self._iterate(problem, reduction.problem, task, check)
+        if status not in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE, Status.NUMERICAL_ERROR):
+            with self.budget.stopwatch("presolve"):
+                point = vectors.InMemory(self.team, problem.header)
+                self.start = reduction.undo(point("primal"), point("dual"), check.weight or None)
+        record.presolved = self.start is not None
+        return replace(Check.before_start(), iterations=check.iterations, restarts=check.restarts)
+
+    def _resume(self) -> tuple[Distributed, SolveState] | None:
+        if self.checkpoints is None:
+            return None
+        from distlp.io.checkpoint import Damaged
+
+        for folder, saved in self.checkpoints.candidates():
+            state, options = saved.state, self.options
+            if state.method != options.method:
+                raise InputError(f"{folder}: was written by the method {state.method}; resume with that one")
+            if state.working_set:
+                options = replace(options, working_set="on", grid=None)
+            elif self.record.device != "cpu":
+                options = replace(options, working_set="off")
+            problem = self._load(self.source, options, None)
+            if problem.working_set_bytes is not None and not state.working_set:
+                self.team.run(Shard.stream_for_stepping)
+            restrict = self._working_set_method(problem, self._task(problem, state)).restrict
+            try:
+                with self.budget.stopwatch("checkpoints"):
+                    self.checkpoints.restore(self.team, problem, folder, saved, restrict)
+            except Damaged as damage:
+                self.checkpoints.reject(folder, damage)
+                continue
+            logger.info(f"resuming from the checkpoint at step {saved.iterations:,}")
+            self.record.resumed_from = saved.iterations
+            return problem, state
+        return None
+
+    def _cross_over(self, problem: Arrays, check: Check) -> Check:
+        """The vertex stands only if it passes the stopping test too."""
+        from distlp.solving.crossover import find_vertex
+
+        x, y = vectors.copy_of_point(self.team, problem.header)
+        vertex = find_vertex(problem, x, y, self.record.test.tol, self.budget)
+        if vertex is not None:
+            measures = self._measure(problem, *vertex[:2])
+            if self.record.test.verdict(self.team, measures) is Status.OPTIMAL:
+                self.record.basis = vertex[2]
+                return replace(check, measures=measures)
+            self._measure(problem, x, y)
+        reason = "was stopped" if self.budget.stop_reason() else "reached no vertex within the tolerance"
+        logger.warning("crossover %s, so the answer is the first-order point", reason)
+        return check
+
+    def _measure(self, problem: Arrays, x: Floats, y: Floats) -> Measures:
+        WarmStart(None, (y, x)).apply(self.team, problem.header)
+        return Measures.from_sums(self.team.on_tiles(iterates.start), highs.norms_of(problem))
+
+    def _worker_loads(self, problem: Distributed) -> list[WorkerLoad]:
+        plan = problem.plan
+        rows, cols = (plan.lines(axis).tolist() for axis in Axis)
+        return [
+            WorkerLoad(
+                name=self.team.names[rank],
+                rows=rows[rank],
+                cols=cols[rank],
+                nnz=int(plan.entries[rank]),
+                threads=problem.threads[rank],
+                bytes_sent=int(traffic.bytes_sent),
+                communication_seconds=traffic.seconds if self.record.device == "cpu" else None,
+            )
+            for rank, traffic in enumerate(self.team.run(Shard.traffic))
+        ]

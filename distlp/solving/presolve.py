@@ -1,0 +1,77 @@
+"""Presolve and postsolve by HiGHS. They only supply a start: the verdict is taken on the original problem."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from distlp.algorithm.budget import Budget
+from distlp.algorithm.measures import Norms
+from distlp.io.arrays import Arrays
+from distlp.pieces import Floats, Header
+from distlp.solving.highs import ENTRY_BYTES, finishes, highs_with, norms_of, sign_of, solution_of
+from distlp.solving.warm_start import WarmStart
+
+logger = logging.getLogger(__name__)
+
+AUTO_ROOM = ENTRY_BYTES * 10_000_000
+"""Larger problems are not gathered unless presolve is asked for."""
+_FEWEST_ENTRIES = 50_000
+_LEAST_REMOVABLE = 0.5
+
+
+def looks_worthwhile(problem: Arrays) -> bool:
+    """Presolve and a second loading cost as much as several hundred steps, so much must be plainly removable."""
+    lengths = np.diff(problem.A.indptr)
+    fixed = problem.col_lower == problem.col_upper
+    free = np.isinf(problem.row_lower) & np.isinf(problem.row_upper)
+    substitutions = (lengths == 2) & (problem.row_lower == problem.row_upper)  # each takes a row and a column
+    removable = fixed.sum() + (free | (lengths <= 1)).sum() + 2 * substitutions.sum()
+    return bool(problem.nnz >= _FEWEST_ENTRIES and removable >= _LEAST_REMOVABLE * sum(problem.A.shape))
+
+
+@dataclass(frozen=True)
+class Reduction:
+    problem: Arrays
+    """A minimisation."""
+    norms: Norms
+    """The original's, so that the stopping test means nearly the same on both."""
+    _highs: Any
+    _sign: float
+
+    @classmethod
+    def of(cls, original: Arrays, budget: Budget) -> Reduction | None:
+        """None if nothing is removed, or if HiGHS finds no optimum: the proof has to be on the original."""
+        from highspy import HighsPresolveStatus
+        from scipy.sparse import csc_array
+
+        # For this solver, HiGHS leaves out the reductions that can only be undone with a basis.
+        highs = highs_with(original, budget, solver="pdlp")
+        reduced = HighsPresolveStatus.kReduced, HighsPresolveStatus.kReducedToEmpty
+        if not (highs and finishes(highs.presolve, budget, "presolving") and highs.getModelPresolveStatus() in reduced):
+            return None
+        lp = highs.getPresolvedLp()
+        matrix, shape = lp.a_matrix_, (lp.num_row_, lp.num_col_)
+        indices = np.array(matrix.index_, np.int32), np.array(matrix.start_ or [0], np.int32)
+        A = csc_array((np.array(matrix.value_, float), *indices), shape).tocsr()
+        c, *bounds = (
+            np.array(v, float) for v in (lp.col_cost_, lp.row_lower_, lp.row_upper_, lp.col_lower_, lp.col_upper_)
+        )
+        problem = Arrays(Header(*shape, name="after presolve"), c, A, *bounds)
+        return cls(problem, replace(norms_of(original), constant=lp.offset_), highs, sign_of(original.header))
+
+    def undo(
+        self, primal: tuple[Floats, Floats], dual: tuple[Floats, Floats], weight: float | None
+    ) -> WarmStart | None:
+        from highspy import HighsStatus
+
+        if self._highs.postsolve(solution_of(*primal, *dual)) != HighsStatus.kError:
+            solution = self._highs.getSolution()
+            x, y = np.array(solution.col_value, float), self._sign * np.array(solution.row_dual, float)
+            if np.isfinite(x).all() and np.isfinite(y).all():
+                return WarmStart(None, (y, x), weight)
+        logger.warning("postsolve failed; solving the original problem from the start")
+        return None

@@ -1,0 +1,93 @@
+"""What a solve notes down on its way, over all its attempts, and the `Result` that comes of it."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from distlp.algorithm.measures import Check
+from distlp.algorithm.termination import StoppingTest
+from distlp.options import MethodName
+from distlp.pieces import Header
+from distlp.progress import Stopwatch
+from distlp.result import Basis, History, Progress, Result, Status, WorkerLoad
+from distlp.solving import reporting, vectors
+
+MOST_CHECKS = 2000
+
+
+@dataclass
+class Record:
+    began: float
+    stopwatch: Stopwatch
+    test: StoppingTest
+    method: MethodName
+    callback: Callable[[Progress], None]
+    device: str
+    header: Header = field(default_factory=lambda: Header(0, 0))
+    nnz: int = 0
+    grid: tuple[int, int] = (0, 0)
+    workers: list[WorkerLoad] = field(default_factory=list)
+    solving_since: float | None = None
+    pricing_passes: int = 0
+    presolved: bool = False
+    basis: Basis | None = None
+    resumed_from: int | None = None
+    recoveries: int = 0
+    _checks: list[Progress] = field(default_factory=list)
+    _spacing: int = 1
+    _seen: int = 0
+
+    def start_solving(self) -> None:
+        self.solving_since = self.solving_since or time.monotonic()
+
+    def progress(self, check: Check) -> Progress:
+        seconds = time.monotonic() - self.solving_since if self.solving_since else 0.0
+        return reporting.progress_of(check, self.header, seconds)
+
+    def observe(self, check: Check) -> None:
+        progress = self.progress(check)
+        while self._checks and self._checks[-1].iterations > progress.iterations:  # lost with a worker
+            self._checks.pop()
+        if (self._seen - 1) % self._spacing and self._checks:  # the latest is always kept, until the next one comes
+            self._checks.pop()
+        self._checks.append(progress)
+        self._seen += 1
+        if len(self._checks) > MOST_CHECKS:
+            self._checks, self._spacing = self._checks[::2], 2 * self._spacing
+        self.callback(progress)
+
+    def history(self) -> History:
+        return History(checks=list(self._checks), phases=dict(self.stopwatch.seconds), workers=self.workers)
+
+    def result(self, status: Status, check: Check, message: str) -> Result:
+        last, seconds = self.progress(check), self.stopwatch.seconds
+        return Result(
+            status=status,
+            message=message,
+            **reporting.figures_of(last, status),
+            iterations=last.iterations,
+            restarts=last.restarts,
+            solve_seconds=last.seconds,
+            total_seconds=time.monotonic() - self.began,
+            load_seconds=seconds.get("loading", 0.0),
+            pricing_seconds=seconds.get("pricing", 0.0),
+            pricing_passes=self.pricing_passes,
+            workers=self.grid[0] * self.grid[1],
+            device=self.device,
+            grid=self.grid,
+            tol=self.test.tol,
+            gap_tol=self.test.gap_tol,
+            guard=self.test.guard,
+            rows=self.header.rows,
+            cols=self.header.cols,
+            nnz=self.nnz,
+            name=self.header.name,
+            method=self.method,
+            presolved=self.presolved,
+            vertex=self.basis is not None,
+            resumed_from_iteration=self.resumed_from,
+            recoveries=self.recoveries,
+            history=self.history(),
+            basis=self.basis,
+            _fetch=vectors.not_kept,
+        )
