@@ -1,7 +1,7 @@
 """Time per step beside OR-Tools PDLP, on a folder of MPS files and on a transport problem.
 
 Both solvers get all columns, the same threads and the same step limit.
-Their checks are timed too; reading and scaling are not.
+Their checks and restarts are timed too; reading and the first scaling are not.
 
 python -m benchmarks.step_time FOLDER
 """
@@ -14,7 +14,7 @@ from pathlib import Path
 import distlp
 from benchmarks import harness
 from benchmarks.harness import geometric_mean, models_in, print_row
-from benchmarks.peers import ortools_pdlp
+from benchmarks.peers import run_solver
 
 UNREACHED = 1e-12
 
@@ -28,10 +28,11 @@ def compare(name: str, problem: distlp.Problem, steps: int, threads: int, python
         threads=threads,
         device="cpu",
         working_set="off",
+        presolve="off",
         callback=checks.append,
     )
     ours = (checks[-1].seconds - checks[0].seconds) / checks[-1].iterations
-    peer = ortools_pdlp(problem, python, threads=threads, steps=steps, tol=UNREACHED)
+    peer = run_solver("ortools-pdlp", problem, python, threads=threads, steps=steps, tol=UNREACHED)
     theirs = peer["stepping_seconds"] / peer["steps"]
     print_row(name, problem.nnz, 1e3 * ours, 1e3 * theirs, theirs / ours)
     return theirs / ours
@@ -41,7 +42,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--threads", type=int, default=2)
-    parser.add_argument("--steps", type=int, default=400)
+    parser.add_argument("--steps", type=int, default=1000)
     parser.add_argument("--ortools-python", default=sys.executable)
     arguments = parser.parse_args()
     settings = arguments.threads, arguments.ortools_python

@@ -17,7 +17,7 @@ import scipy.sparse as sp
 import distlp
 from benchmarks import harness
 from benchmarks.harness import models_in, print_row
-from benchmarks.peers import ortools_pdlp
+from benchmarks.peers import run_solver
 
 
 def seconds(result: distlp.Result) -> str:
@@ -51,8 +51,8 @@ def transport(cost: str, side: int, python: str | None, limit: float) -> None:
     exact = ot.emd2(masses[:side], masses[side:], problem.c.reshape(side, side).copy(), numItermax=10**8)
     cells = [f"transport, {cost}", seconds(result), f"{abs(result.objective / exact - 1):.1e}"]
     if python:
-        peer = ortools_pdlp(problem, python, threads=2, tol=1e-4, seconds=limit)
-        over = "" if peer["optimal"] else "over "
+        peer = run_solver("ortools-pdlp", problem, python, threads=2, tol=1e-4, seconds=limit)
+        over = "" if peer["claimed"] else "over "
         cells += [f"{over}{peer['seconds']:.1f}", f"{over}{peer['seconds'] / result.solve_seconds:.0f}"]
     print_row(*cells)
 

@@ -4,6 +4,7 @@ import logging
 
 from distlp.api import solve
 from distlp.errors import ClusterError, DistlpError, InputError, StorageError
+from distlp.interfaces.scipy import linprog
 from distlp.problem import Problem, read
 from distlp.result import Progress, Result, Status
 from distlp.version import __version__
@@ -20,6 +21,7 @@ __all__ = [
     "Status",
     "StorageError",
     "__version__",
+    "linprog",
     "read",
     "solve",
 ]

@@ -16,6 +16,7 @@ from distlp.memory import parse_bytes
 from distlp.options import check_choice
 from distlp.pieces import Floats, Sense, Source
 from distlp.progress import Meter, no_meter
+from distlp.wording import as_html, sizes
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -134,9 +135,17 @@ class Problem:
         )
 
     def __repr__(self) -> str:
-        rows, cols = self.shape
         name = f" {self.name!r}" if self.name else ""
-        return f"<Problem{name}: {self.sense}, {rows:,} rows, {cols:,} columns, {self.nnz:,} nonzeros>"
+        return f"<Problem{name}: {self.sense}, {sizes(*self.shape, self.nnz)}>"
+
+    def _repr_html_(self) -> str:
+        fields = {
+            "problem": self.name,
+            "objective": f"{self.sense}imise c'x" + f" {self.offset:+.10g}" * (self.offset != 0),
+            "size": sizes(*self.shape, self.nnz),
+            "held in": str(self._source.location) if is_dataset(self._source) else "memory",
+        }
+        return as_html({name: text for name, text in fields.items() if text})
 
 
 def read(path: Path, *, duplicates: Duplicates = "error", storage_options: Mapping[str, Any] | None = None) -> Problem:

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from distlp.pieces import Floats
+from distlp.wording import as_html, as_text, counted, duration, summary
 
 Fetch: TypeAlias = Callable[[Literal["primal", "dual"]], tuple[Floats, Floats]]
 
@@ -72,7 +73,7 @@ class Basis:
     rows: NDArray[np.str_]
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result:
     """The outcome of a solve. A figure that does not exist is None. Vectors are fetched on first use."""
 
@@ -141,3 +142,15 @@ class Result:
         """The scalar fields, ready for `json.dumps`."""
         scalars = {item.name: getattr(self, item.name) for item in fields(self) if item.repr}
         return {**scalars, "status": self.status.value, "grid": list(self.grid)}
+
+    def __repr__(self) -> str:
+        objective = "" if self.objective is None else f", objective {self.objective:.10g}"
+        return (
+            f"<Result: {self.status}{objective}, {counted(self.iterations, 'step')} in {duration(self.solve_seconds)}>"
+        )
+
+    def __str__(self) -> str:
+        return as_text(summary(self.to_dict()))
+
+    def _repr_html_(self) -> str:
+        return as_html(summary(self.to_dict()))

@@ -1,5 +1,8 @@
 """Making tiny problems stream, which no real memory limit would."""
 
+import os
+from pathlib import Path
+
 from distlp.shard.allotment import Allotment
 
 
@@ -7,3 +10,8 @@ def force_streaming(monkeypatch, resident_bytes=0, panel_bytes=20_000):
     tight = Allotment(panel_bytes, resident_bytes, batch_length=100, aside_bytes=0, spare_bytes=1e9, scratch_bytes=1)
     monkeypatch.setattr("distlp.solving.resources.allot", lambda plan, *_: [tight] * plan.entries.size)
     monkeypatch.setattr("distlp.solving.distribution.DELIVERED_SHARE", 0)
+
+
+def open_files_in(folder):
+    links = (os.path.realpath(link) for link in Path("/proc/self/fd").iterdir())
+    return [target for target in links if target.startswith(str(folder))]

@@ -12,7 +12,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import distlp
-from distlp.algorithm import working_set
 from distlp.io.location import Location
 from distlp.problem import source_of
 from distlp.verification.verdict import verify
@@ -129,7 +128,7 @@ def test_a_ray_is_found_and_written(tmp_path, monkeypatch, client_with, status, 
 @pytest.mark.parametrize("workers", [None, 2])
 @pytest.mark.parametrize("status", KINDS)
 def test_a_working_sets_ray_is_tested_on_all_columns(tmp_path, monkeypatch, caplog, client_with, status, workers):
-    monkeypatch.setattr(working_set, "FEWEST_COLUMNS", 50)
+    monkeypatch.setattr("distlp.algorithm.extent.FEWEST_COLUMNS", 50)
     caplog.set_level(logging.DEBUG, "distlp")
     rng = np.random.default_rng(0)
     A, c = rng.random((4, 2000)), 1 + rng.random(2000)
@@ -151,7 +150,7 @@ def test_a_problem_that_is_infeasible_both_ways_is_called_primal_infeasible(tmp_
 
 
 def test_a_restricted_lp_that_is_infeasible_by_itself_gets_the_columns_it_lacks(monkeypatch):
-    monkeypatch.setattr(working_set, "FEWEST_COLUMNS", 0)
+    monkeypatch.setattr("distlp.algorithm.extent.FEWEST_COLUMNS", 0)
     A, c = np.ones((2, 5000)), np.ones(5000)
     A[1, -1], c[-1] = 3, 50  # only the dearest column tells the rows apart
     result = distlp.solve(distlp.Problem(c, A, [1, 2], [1, 2]), tol=1e-8, iteration_limit=50_000)

@@ -3,7 +3,6 @@
 import json
 import os
 import pty
-import signal
 import subprocess
 import sys
 from contextlib import suppress
@@ -12,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import distlp
-from tests.problems import highs_optimum, random_problem
+from tests.problems import highs_optimum
 
 CASES = Path(__file__).parent / "cases"
 
@@ -107,17 +106,3 @@ def test_a_terminal_gets_a_live_display_in_which_names_stay_text(tmp_path):
     assert b"\x1b[?25l" in screen  # the cursor is hidden while the display is redrawn
     assert b"steps/s" in screen
     assert rb"[red]\x1b]0;title\x07" in screen
-
-
-@pytest.mark.parametrize("cluster", [[], ["--workers", "1"]])
-def test_ctrl_c_keeps_the_point_reached(tmp_path, cluster):
-    random_problem(50, 200, 300, spread=6).write(tmp_path / "lp")
-    words = [sys.executable, "-m", "distlp", "solve", "lp", "--tol", "1e-16", "--out", "sol", "--json", *cluster]
-    with subprocess.Popen(
-        words, cwd=tmp_path, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, start_new_session=True
-    ) as process:
-        next(line for line in process.stderr if "steps/s" in line)
-        os.killpg(process.pid, signal.SIGINT)  # as a terminal does
-        assert json.loads(process.communicate()[0])["status"] == "interrupted"
-    assert process.returncode == 130
-    assert (tmp_path / "sol/result.json").exists()

@@ -1,3 +1,4 @@
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -6,6 +7,8 @@ import pytest
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 EXPECTED = {
+    "energy_model.py": "optimal at",
+    "transport_plan.py": "optimal with 150 moves",
     "in_memory.py": "optimal profit 36.00\nmake [2. 6.]\nan extra hour is worth [0.  1.5 1. ]",
     "larger_than_memory.py": "optimal with 120,000 nonzeros",
     "on_a_cluster.py": "optimal on 2 workers",
@@ -20,3 +23,10 @@ def test_an_example_runs(tmp_path, name):
     )
     assert finished.returncode == 0, finished.stderr
     assert EXPECTED[name] in finished.stdout
+
+
+@pytest.mark.parametrize("recipe", sorted(EXAMPLES.parent.glob("io/recipes/*.py")), ids=lambda path: path.name)
+def test_a_recipe_runs(tmp_path, monkeypatch, capsys, recipe):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(recipe))
+    assert capsys.readouterr().out == "[('bread', 2.0), ('milk', 4.0)]\n"

@@ -5,11 +5,11 @@ import pytest
 
 import distlp
 from distlp.algorithm.measures import Measures
-from distlp.algorithm.polishing import Polisher
+from distlp.algorithm.polishing import polish
 from distlp.generators.flow import Flow
 from distlp.io.location import Location
 from distlp.problem import source_of
-from distlp.shard.shard import Shard
+from distlp.shard import iterates
 from distlp.verification.verdict import verify
 from tests.problems import highs_optimum, random_problem
 from tests.streaming import force_streaming
@@ -40,17 +40,15 @@ def test_polishing_meets_the_rows_tightly_in_fewer_steps(flow, tmp_path, monkeyp
 
 def test_a_polish_that_fails_leaves_the_run_where_it_was(caplog, monkeypatch):
     caplog.set_level(logging.DEBUG, "distlp")
-    problem, pairs, polish = random_problem(110, 30, 50, spread=4), [], Polisher.__call__
+    problem, pairs = random_problem(110, 30, 50, spread=4), []
 
-    def watched(self, check):
-        status, after = polish(self, check)
+    def watched(runs, test, check):
+        status, after = polish(runs, test, check)
         if status is None and after.iterations > check.iterations:
-            pairs.append(
-                (check.measures, Measures.from_sums(self._runs.team.run(Shard.measure), self._runs.setup.norms))
-            )
+            pairs.append((check.measures, Measures.from_sums(runs.team.on_tiles(iterates.measure), runs.state.norms)))
         return status, after
 
-    monkeypatch.setattr(Polisher, "__call__", watched)
+    monkeypatch.setattr("distlp.algorithm.all_columns.polish", watched)
     monkeypatch.setattr("distlp.algorithm.polishing._FEWEST_STEPS", 1)
     monkeypatch.setattr("distlp.algorithm.polishing._SHARE_OF_STEPS", 0.01)
     result = distlp.solve(problem, tol=1e-11, gap_tol=1e-2, polish=True)

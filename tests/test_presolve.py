@@ -1,6 +1,7 @@
 """Presolve and crossover: HiGHS helps, and the verdict stays distlp's own."""
 
 import logging
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -36,7 +37,7 @@ def test_the_postsolved_answer_holds_on_the_original(invoke, sense, method):
     assert result.objective == pytest.approx(highs_optimum(problem), rel=1e-4)
     invoke("verify", "lp", "solution")
     # The reduced problem's last check and the original's first are of one point.
-    reduced, original = next((a, b) for a, b in zip(checks, checks[1:], strict=False) if a.iterations == b.iterations)
+    reduced, original = next((a, b) for a, b in pairwise(checks) if a.iterations == b.iterations)
     assert reduced.objective == pytest.approx(original.objective, rel=1e-4)
     assert max(original.primal_residual, original.dual_residual, original.gap) < 1e-3
 
@@ -67,7 +68,7 @@ def test_a_limit_within_the_reduced_problem_gives_a_point_of_the_original():
 def test_presolve_and_crossover_change_no_verdict(case):
     plain, helped = (distlp.solve(case, tol=1e-7, presolve=on, crossover=on == "on") for on in ("off", "on"))
     assert (helped.status, helped.vertex) == (plain.status, plain.status == "optimal")
-    assert helped.objective == pytest.approx(plain.objective, rel=1e-4, abs=1e-5)
+    assert (helped.objective or 0) == pytest.approx(plain.objective or 0, rel=1e-4, abs=1e-5)
 
 
 def test_auto_presolves_where_much_is_plainly_removable():

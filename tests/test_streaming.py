@@ -1,6 +1,5 @@
 """Memory limits: streaming changes nothing but the memory used, and scratch is not left behind."""
 
-import os
 import re
 import signal
 import subprocess
@@ -13,13 +12,13 @@ import pytest
 
 import distlp
 from distlp import cgroups, memory
-from distlp.algorithm.all_columns import BestPoint
+from distlp.algorithm.termination import StoppingTest
 from distlp.backends.devices import usable_cores
 from distlp.io.scratch import ScratchFile, scratch_directory
 from distlp.shard.buckets import Buckets
 from distlp.shard.spool import Spool
 from tests.problems import random_problem
-from tests.streaming import force_streaming
+from tests.streaming import force_streaming, open_files_in
 from tests.test_iteration import assert_follows_reference
 
 WIDE = random_problem(60, 40, 500, density=0.1)
@@ -31,11 +30,6 @@ def scratch_reads(monkeypatch):
     sizes, read_into = [], ScratchFile.read_into
     monkeypatch.setattr(ScratchFile, "read_into", lambda *args: sizes.append(args[2].nbytes) or read_into(*args))
     return sizes
-
-
-def open_files_in(folder):
-    links = (os.path.realpath(link) for link in Path("/proc/self/fd").iterdir())
-    return [target for target in links if target.startswith(str(folder))]
 
 
 @pytest.mark.parametrize("resident_bytes", [0, 10_000, 30_000, 10**9])
@@ -53,7 +47,7 @@ def test_streamed_and_resident_runs_give_the_same_iterates(monkeypatch, scratch_
 
 @pytest.mark.parametrize("problem", [WIDE, TALL], ids=["wide", "tall"])
 def test_a_step_reads_the_matrix_once_and_the_vectors_only_if_they_do_not_fit(monkeypatch, scratch_reads, problem):
-    monkeypatch.setattr(BestPoint, "improves", lambda *_: False)  # going back to it would read too
+    monkeypatch.setattr(StoppingTest, "improves", lambda *_: False)  # going back to it would read too
 
     def bytes_per_step(resident_bytes):
         force_streaming(monkeypatch, resident_bytes, panel_bytes=60_000)

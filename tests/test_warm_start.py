@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import distlp
-from distlp.algorithm import working_set
 from tests.problems import highs_optimum, random_problem
 from tests.streaming import force_streaming
 from tests.test_working_set import wide_problem
@@ -36,7 +35,7 @@ def test_an_optimal_start_stops_at_the_first_check(solved, monkeypatch, client_w
 
 @pytest.mark.parametrize("workers", [None, 2])
 def test_a_working_set_starts_warm_too(monkeypatch, client_with, workers):
-    monkeypatch.setattr(working_set, "FEWEST_COLUMNS", 50)
+    monkeypatch.setattr("distlp.algorithm.extent.FEWEST_COLUMNS", 50)
     problem = wide_problem(6, "max")
     first = distlp.solve(problem, tol=1e-6)
     again = distlp.solve(problem, tol=1e-6, warm_start=first, client=workers and client_with(workers))

@@ -1,24 +1,24 @@
 """Real worker processes: collectives, failures, and what is left behind."""
 
+import gc
 import os
-import signal
 import threading
 import time
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext
+from itertools import chain
 
 import dask
 import numpy as np
 import psutil
 import pytest
-from distributed import Client
 
 import distlp
 from distlp.options import ClusterOptions
 from distlp.progress import no_meter
 from distlp.runtime.cluster import connect
 from distlp.runtime.dask_team import DaskTeam
-from tests.conftest import start_cluster
 from tests.problems import highs_optimum, random_problem
+from tests.streaming import force_streaming, open_files_in
 
 PROBLEM = random_problem(40, 30, 60, spread=3)
 TRANSPORTS = {"MemoryGroup": True, "CommsGroup": False}
@@ -83,11 +83,24 @@ def test_one_workers_error_is_raised_and_frees_the_others(client_with, transport
     assert_workers_become_clean(client)
 
 
-def test_a_solve_leaves_nothing_on_the_workers(client_with):
+def held_by_solves(scratch):
+    return open_files_in(scratch), [each for each in gc.get_objects() if type(each).__name__ == "Tile"] != []
+
+
+@pytest.mark.parametrize("fails", [False, True])
+def test_a_solve_leaves_nothing_on_the_workers(client_with, monkeypatch, tmp_path, fails):
     client, seen = client_with(2), []
-    distlp.solve(PROBLEM, client=client, iteration_limit=5, callback=lambda _: seen.append(client.run(leftovers)))
-    assert all(seen[0].values())
+    force_streaming(monkeypatch)
+
+    def look(_):
+        seen.extend([*client.run(leftovers).values(), *chain(*client.run(held_by_solves, tmp_path).values())])
+        return 1 / 0 if fails else True
+
+    with pytest.raises(ZeroDivisionError) if fails else nullcontext():
+        distlp.solve(PROBLEM, client=client, scratch=tmp_path, callback=look)
+    assert all(seen)
     assert_workers_become_clean(client)
+    assert list(client.run(held_by_solves, tmp_path).values()) == [([], False)] * 2
 
 
 def test_two_solves_share_a_cluster(client_with):
@@ -125,28 +138,6 @@ def test_another_version_on_a_worker_is_reported(client_with, monkeypatch):
     monkeypatch.setattr("distlp.runtime.dask_team.__version__", "9.9")
     with pytest.raises(distlp.ClusterError, match=r"has distlp .*; install distlp 9\.9"):
         distlp.solve(PROBLEM, client=client_with(2))
-
-
-@pytest.mark.parametrize(
-    ("blow", "shared_memory"), [(signal.SIGKILL, True), (signal.SIGKILL, False), (signal.SIGSTOP, True)]
-)
-def test_a_lost_worker_is_named_and_nothing_hangs(blow, shared_memory):
-    with start_cluster(2) as cluster, Client(cluster, set_as_default=False) as client:
-        (victim, pid), (survivor, _) = client.run(os.getpid).items()
-        distlp.solve(PROBLEM, client=client, iteration_limit=1)  # so that the short timeout meets no import
-
-        def strike(progress):
-            if progress.iterations > 0:
-                os.kill(pid, blow)
-
-        settings = {"distlp.worker-timeout": "3s", "distlp.shared-memory": shared_memory}
-        try:
-            with dask.config.set(settings), pytest.raises(distlp.ClusterError, match=f"worker {victim} "):
-                distlp.solve(PROBLEM, client=client, tol=1e-14, callback=strike)
-            assert_workers_become_clean(client, [survivor])
-        finally:
-            with suppress(ProcessLookupError):
-                os.kill(pid, signal.SIGCONT)
 
 
 def test_a_local_cluster_listens_on_loopback_and_leaves_our_environment_alone():

@@ -38,7 +38,7 @@ def wide_problem(seed, sense="min", rows=12, cols=3000):
 
 @pytest.fixture(autouse=True)
 def small_sets(monkeypatch, caplog):
-    monkeypatch.setattr(working_set, "FEWEST_COLUMNS", 50)
+    monkeypatch.setattr("distlp.algorithm.extent.FEWEST_COLUMNS", 50)
     caplog.set_level(logging.DEBUG, "distlp")
 
 

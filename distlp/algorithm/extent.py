@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from distlp.options import Switch
 
+LARGEST_SHARE = 0.4
 PER_ROW = 10
 FEWEST_COLUMNS = 2000
 """Where rows are few, each lists more columns: a smaller set would hardly step faster."""
@@ -19,6 +20,11 @@ class Extent:
     @property
     def first_per_row(self) -> int:
         return max(PER_ROW, FEWEST_COLUMNS // max(self.rows, 1))
+
+    @property
+    def largest_set(self) -> float:
+        """Beyond so many columns, all of them do better."""
+        return max(LARGEST_SHARE * self.cols, FEWEST_COLUMNS)
 
     def bytes_for(self, columns: float, per_row: int, threads: int) -> float:
         """What a set of so many columns takes, with the lists from which it is chosen."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from distlp.algorithm.all_columns import Task, solve_tile
 from distlp.algorithm.certificates import proves
-from distlp.algorithm.extent import FEWEST_COLUMNS, Extent
+from distlp.algorithm.extent import LARGEST_SHARE, Extent
 from distlp.algorithm.measures import Check, Measures, Norms
 from distlp.algorithm.state import WorkingSetState
 from distlp.backends.interface import Axis
@@ -24,7 +24,6 @@ from distlp.shard.working_set import WorkingSet
 
 logger = logging.getLogger(__name__)
 
-LARGEST_SHARE = 0.4
 _FIRST_ROUND, _ROUND_GROWTH = 200.0, 1.35
 _TRUSTED_WEIGHT_ERROR = 1e-2
 _SAMPLE_PER_ROW = 5
@@ -109,7 +108,7 @@ class WorkingSetMethod:
         if state.inner_status is Status.OPTIMAL and (settled or not any(new)):
             state.inner_tol /= 4  # the columns are right, so it is accuracy that is lacking
         holders = self._holders(sum(sizes))
-        too_many = sum(sizes) > max(LARGEST_SHARE * self._extent.cols, FEWEST_COLUMNS) and state.rounds > 0
+        too_many = sum(sizes) > self._extent.largest_set and state.rounds > 0
         fruitless = state.failed_rays > _MOST_FAILED_RAYS
         if too_many or fruitless or not self._fits(max(*sizes, sum(sizes) / holders), state.per_row):
             logger.info(f"a working set of {sum(sizes):,} columns no longer pays; going on with all columns")

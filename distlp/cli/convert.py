@@ -1,38 +1,26 @@
 """`distlp convert`"""
 
+from typing import Any
+
 import click
 
 from distlp.cli import flags
-from distlp.cli.display import showing
-from distlp.cli.wording import printable, sizes
-from distlp.io.location import Location
-from distlp.io.sources import Duplicates, open_source
+from distlp.display.showing import showing
+from distlp.wording import printable, sizes
 
 
 @click.command(short_help="Convert between MPS, LP format and datasets.")
-@click.argument("path", metavar="INPUT")
+@flags.reading
 @click.argument("out")
 @flags.overwrite
 @flags.memory_limit
 @flags.scratch
 @flags.quiet
-@flags.duplicates
-def convert(
-    path: str,
-    out: str,
-    overwrite: bool,
-    memory_limit: int | None,
-    scratch: str | None,
-    quiet: bool,
-    duplicates: Duplicates,
-) -> None:
+def convert(open_input: flags.OpenInput, locate: flags.Locate, out: str, quiet: bool, **options: Any) -> None:
     """Write INPUT as a dataset at OUT, or as MPS if OUT ends in .mps or .mps.gz."""
     from distlp.io.convert import convert
 
-    target = Location.of(out)
+    target = locate(out)
     with showing(quiet) as display:
-        source = open_source(Location.of(path), duplicates=duplicates, meter=display.meter)
-        header, nnz = convert(
-            source, target, overwrite=overwrite, memory_limit=memory_limit, scratch=scratch, meter=display.meter
-        )
+        header, nnz = convert(open_input(display.meter), target, meter=display.meter, **options)
     click.echo(printable(f"wrote {target}: {sizes(header.rows, header.cols, nnz)}"))

@@ -6,11 +6,12 @@ from typing import Any
 import click
 
 from distlp.cli import flags
-from distlp.cli.display import showing
-from distlp.cli.wording import print_fields, print_json, printable
+from distlp.cli.printing import print_fields, print_json
+from distlp.display.showing import showing
 from distlp.io.location import Location
 from distlp.memory import format_bytes
 from distlp.options import DEVICES, ClusterOptions, Device
+from distlp.wording import printable
 
 
 @click.command(short_help="Check every worker's device, kernels and collectives.")

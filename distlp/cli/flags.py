@@ -1,18 +1,26 @@
 """Flags and value types that several commands share."""
 
+import json
 import os
 from collections.abc import Callable
 from decimal import Decimal, InvalidOperation
-from functools import wraps
+from functools import partial, wraps
 from typing import Any
 
 import click
 
-from distlp.io.sources import DUPLICATE_RULES
+from distlp.errors import InputError
+from distlp.io.credentials import is_secret
+from distlp.io.location import Location
+from distlp.io.sources import DUPLICATE_RULES, Duplicates, open_source
 from distlp.memory import parse_bytes
 from distlp.options import ClusterOptions
+from distlp.pieces import Source
+from distlp.progress import Meter
 
 Command = Callable[..., Any]
+Locate = Callable[[str], Location]
+OpenInput = Callable[[Meter], Source]
 
 
 class Count(click.ParamType):
@@ -57,6 +65,47 @@ duplicates = click.option(
     show_default=True,
     help="What to do with an entry that an MPS file gives twice.",
 )
+
+
+def storage(command: Command) -> Command:
+    """Add the flag for fsspec's options, and pass on `locate`, which turns a path or URL into a place with them."""
+
+    @click.option("--storage-option", metavar="KEY=VALUE", multiple=True, help="For fsspec URLs; may be repeated.")
+    @wraps(command)
+    def with_storage(storage_option: tuple[str, ...], **rest: Any) -> Any:
+        return command(locate=partial(Location.of, storage_options=dict(map(_key_and_value, storage_option))), **rest)
+
+    return with_storage
+
+
+def reading(command: Command) -> Command:
+    """Add INPUT and the flags for reading it, and pass on `open_input`, which takes a meter, and `locate`."""
+
+    @click.argument("path", metavar="INPUT")
+    @duplicates
+    @storage
+    @wraps(command)
+    def with_input(path: str, duplicates: Duplicates, locate: Locate, **rest: Any) -> Any:
+        def open_input(meter: Meter) -> Source:
+            return open_source(locate(path), duplicates=duplicates, meter=meter)
+
+        return command(open_input=open_input, locate=locate, **rest)
+
+    return with_input
+
+
+def _key_and_value(option: str) -> tuple[str, Any]:
+    """An error does not quote the option, which may hold a secret."""
+    key, equals, value = option.partition("=")
+    if not (equals and key.isidentifier()):
+        raise InputError("--storage-option takes KEY=VALUE, such as anon=true")
+    if value.lower() in ("true", "false"):
+        return key, value.lower() == "true"
+    is_json = value.startswith("{") or (value.isdigit() and not is_secret(key))
+    try:
+        return key, json.loads(value) if is_json else value
+    except ValueError:
+        raise InputError(f"--storage-option {key}: the value is not valid JSON; correct it") from None
 
 
 def cluster(command: Command) -> Command:

@@ -5,13 +5,12 @@ from typing import Any
 import click
 
 from distlp.cli import flags
-from distlp.cli.display import showing
-from distlp.cli.wording import printable, sizes
+from distlp.display.showing import showing
 from distlp.generators.flow import Flow
 from distlp.generators.instance import Instance
 from distlp.generators.transport import COSTS, Transport
-from distlp.io.location import Location
 from distlp.options import ClusterOptions
+from distlp.wording import printable, sizes
 
 
 @click.group()
@@ -23,6 +22,7 @@ def _generator_flags(command: flags.Command) -> flags.Command:
     nnz = click.option("--nnz", type=flags.Count(), help="Choose the sizes for this many nonzeros, such as 1e9.")
     seed = click.option("--seed", type=int, default=0, show_default=True, help="The same seed gives the same data.")
     for add in (
+        flags.storage,
         flags.memory_limit,
         flags.threads,
         flags.cluster,
@@ -66,6 +66,7 @@ def _check_sizes(nnz: int | None, **dimensions: int | None) -> None:
 def _write(
     instance: Instance,
     out: str,
+    locate: flags.Locate,
     overwrite: bool,
     quiet: bool,
     cluster: ClusterOptions,
@@ -74,7 +75,7 @@ def _write(
 ) -> None:
     from distlp.generators.writing import generate
 
-    target = Location.of(out)
+    target = locate(out)
     with showing(quiet) as display:
         nnz = generate(
             instance,

@@ -6,19 +6,18 @@ from typing import Any
 import click
 
 from distlp.cli import flags
-from distlp.cli.display import showing
-from distlp.cli.wording import print_fields, print_json, sizes
+from distlp.cli.printing import print_fields, print_json
+from distlp.display.showing import showing
 from distlp.errors import InputError
-from distlp.io.location import Location
-from distlp.io.sources import Duplicates, open_source
 from distlp.memory import format_bytes, parse_bytes
 from distlp.options import parse_grid
+from distlp.wording import sizes
 
 _USUAL_GPU_MEMORY = "80GB"
 
 
 @click.command(short_help="Show a problem's sizes, and what a solve would need.")
-@click.argument("path", metavar="INPUT")
+@flags.reading
 @click.option("--workers", type=flags.Count(), help="Plan for this many workers. None is started.  [default: 1]")
 @click.option("--gpus", type=flags.Count(), help="Plan for this many workers with a GPU each.")
 @click.option("--gpu-memory", metavar="SIZE", help=f"Plan for GPUs of this size.  [default: {_USUAL_GPU_MEMORY}]")
@@ -28,19 +27,16 @@ _USUAL_GPU_MEMORY = "80GB"
 @flags.scratch
 @flags.as_json
 @flags.quiet
-@flags.duplicates
 def info(
-    path: str,
+    open_input: flags.OpenInput,
+    locate: flags.Locate,
     workers: int | None,
     gpus: int | None,
     gpu_memory: str | None,
     grid: str | None,
-    threads: int | None,
-    memory_limit: int | None,
-    scratch: str | None,
     as_json: bool,
     quiet: bool,
-    duplicates: Duplicates,
+    **resources: Any,
 ) -> None:
     """Show the sizes and magnitudes of INPUT, and the layout and memory that a solve would use."""
     from distlp.inspection import inspect
@@ -53,17 +49,8 @@ def info(
         gpu_memory = _USUAL_GPU_MEMORY
     memory = parse_bytes(gpu_memory, "--gpu-memory")
     with showing(quiet) as display:
-        source = open_source(Location.of(path), duplicates=duplicates, meter=display.meter)
-        facts = inspect(
-            source,
-            workers=count,
-            grid=shape,
-            threads=threads,
-            gpu_memory=memory,
-            memory_limit=memory_limit,
-            scratch=scratch,
-            meter=display.meter,
-        )
+        source = open_input(display.meter)
+        facts = inspect(source, workers=count, grid=shape, gpu_memory=memory, meter=display.meter, **resources)
     if as_json:
         print_json(facts)
     else:

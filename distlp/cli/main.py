@@ -11,11 +11,13 @@ from distlp.cli.convert import convert
 from distlp.cli.doctor import doctor
 from distlp.cli.generate import generate
 from distlp.cli.info import info
+from distlp.cli.report import report
 from distlp.cli.solve import solve
 from distlp.cli.verify import verify
-from distlp.cli.wording import printable
 from distlp.errors import DistlpError, InputError
+from distlp.io.credentials import redacted
 from distlp.version import __version__
+from distlp.wording import printable
 
 
 class Commands(click.Group):
@@ -26,7 +28,7 @@ class Commands(click.Group):
             raise  # click ends quietly on this one
         except (DistlpError, OSError, MemoryError) as error:
             for line in (f"error: {str(error) or 'out of memory'}", *getattr(error, "__notes__", ())):
-                click.echo(printable(line), err=True)
+                click.echo(printable(line if isinstance(error, DistlpError) else redacted(line)), err=True)
             sys.exit(2 if isinstance(error, InputError) else 1)
         except KeyboardInterrupt:
             click.echo("interrupted", err=True)
@@ -35,7 +37,7 @@ class Commands(click.Group):
 
 @click.group(
     cls=Commands,
-    commands=[solve, generate, convert, info, verify, doctor],
+    commands=[solve, generate, convert, info, verify, report, doctor],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, message="distlp %(version)s")

@@ -8,14 +8,13 @@ from typing import Any
 import click
 
 from distlp.cli import flags
-from distlp.cli.display import showing
-from distlp.cli.wording import duration, figure_fields, print_fields, print_json
-from distlp.io.location import Location
+from distlp.cli.printing import print_fields, print_json
+from distlp.display.showing import showing
 from distlp.io.solution import result_document
-from distlp.io.sources import Duplicates, open_source
 from distlp.options import DEFAULT_TOLERANCE, DEVICES, METHODS, SWITCHES, ClusterOptions, Options, parse_grid
-from distlp.result import Result, Status
+from distlp.result import Status
 from distlp.signals import signals_set
+from distlp.wording import summary
 
 EXIT_CODES = {
     Status.OPTIMAL: 0,
@@ -29,7 +28,7 @@ EXIT_CODES = {
 
 
 @click.command(short_help="Solve a dataset, an MPS file or an LP file.")
-@click.argument("path", metavar="INPUT")
+@flags.reading
 @click.option("--tol", default=DEFAULT_TOLERANCE, show_default=True, help="Relative tolerance on residuals and gap.")
 @click.option("--gap-tol", type=float, help="A separate tolerance for the gap.  [default: --tol]")
 @click.option("--polish", is_flag=True, help="Once the gap is small enough, solve for feasibility alone.")
@@ -61,9 +60,9 @@ EXIT_CODES = {
 @click.option("--crossover", is_flag=True, help="Go on to a vertex and its basis, by HiGHS in this process.")
 @click.option("--checkpoint", metavar="DIR", help="Write checkpoints here, resume from them, and outlast lost workers.")
 @click.option("--checkpoint-every", type=float, metavar="S", help="Seconds between them.  [default: 300 or more]")
-@flags.duplicates
 def solve(
-    path: str,
+    open_input: flags.OpenInput,
+    locate: flags.Locate,
     out: str | None,
     overwrite: bool,
     warm_start: str | None,
@@ -72,7 +71,6 @@ def solve(
     quiet: bool,
     cluster: ClusterOptions,
     grid: str | None,
-    duplicates: Duplicates,
     **options: Any,
 ) -> None:
     """Solve INPUT: a dataset, or an MPS or LP file, plain or compressed.
@@ -85,25 +83,24 @@ def solve(
         from distlp.solving.run import Run
         from distlp.solving.warm_start import WarmStart
 
-        target, checkpoints = (None if place is None else Location.of(place) for place in (out, checkpoint))
-        run = Run(Options(grid=parse_grid(grid), **options), cluster, target, overwrite, display.check)
-        run.start, run.checkpoint, run.meter = WarmStart.of(warm_start), checkpoints, display.meter
-        run.keeps_vectors, run.interrupt, run.began = False, interrupt, began
-        result = run.solve(lambda meter: open_source(Location.of(path), duplicates=duplicates, meter=meter))
+        target, checkpoints = (None if place is None else locate(place) for place in (out, checkpoint))
+        start = None if warm_start is None else WarmStart.at(locate(warm_start))
+        run = Run(
+            Options(grid=parse_grid(grid), **options),
+            cluster,
+            target,
+            overwrite,
+            display.check,
+            start,
+            checkpoints,
+            display.meter,
+            keeps_vectors=False,
+            interrupt=interrupt,
+            began=began,
+        )
+        result = run.solve(open_input)
     if as_json:
         print_json(result_document(result.to_dict()))
     else:
-        print_fields({**_summary(result), **({"solution": str(target)} if target and result.workers else {})})
+        print_fields({**summary(result.to_dict()), **({"solution": str(target)} if target and result.workers else {})})
     sys.exit(EXIT_CODES[result.status])
-
-
-def _summary(result: Result) -> dict[str, str]:
-    workers = f"{result.workers} workers, {result.grid[0]}x{result.grid[1]}" if result.workers > 1 else "1 worker"
-    return {
-        "status": f"{result.status}: {result.message}",
-        **figure_fields(result.to_dict()),
-        "steps": f"{result.iterations:,} with {result.restarts} restarts"
-        + ("" if result.resumed_from_iteration is None else f", resumed from step {result.resumed_from_iteration:,}"),
-        "time": f"{duration(result.solve_seconds)} solving, {duration(result.total_seconds)} in all",
-        **({"ran on": f"{result.device}, {workers}"} if result.workers else {}),
-    }

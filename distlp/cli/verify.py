@@ -1,18 +1,18 @@
 """`distlp verify`"""
 
 import sys
+from typing import Any
 
 import click
 
 from distlp.cli import flags
-from distlp.cli.display import showing
-from distlp.cli.wording import figure_fields, print_fields, print_json
-from distlp.io.location import Location
-from distlp.io.sources import Duplicates, open_source
+from distlp.cli.printing import print_fields, print_json
+from distlp.display.showing import showing
+from distlp.wording import figure_fields
 
 
 @click.command(short_help="Check a solution against its problem.")
-@click.argument("path", metavar="INPUT")
+@flags.reading
 @click.argument("solution")
 @click.option("--tol", type=float, help="Test at this tolerance.  [default: that of the solve]")
 @click.option("--gap-tol", type=float, help="And the gap at this one.  [default: --tol, or that of the solve]")
@@ -21,34 +21,14 @@ from distlp.io.sources import Duplicates, open_source
 @flags.scratch
 @flags.as_json
 @flags.quiet
-@flags.duplicates
 def verify(
-    path: str,
-    solution: str,
-    tol: float | None,
-    gap_tol: float | None,
-    guard: bool | None,
-    memory_limit: int | None,
-    scratch: str | None,
-    as_json: bool,
-    quiet: bool,
-    duplicates: Duplicates,
+    open_input: flags.OpenInput, locate: flags.Locate, solution: str, as_json: bool, quiet: bool, **options: Any
 ) -> None:
     """Recompute the verdict on SOLUTION by streaming its files and INPUT. Exit with 0 only if it holds."""
     from distlp.verification.verdict import verify
 
     with showing(quiet) as display:
-        source = open_source(Location.of(path), duplicates=duplicates, meter=display.meter)
-        verdict = verify(
-            source,
-            Location.of(solution),
-            tol=tol,
-            gap_tol=gap_tol,
-            guard=guard,
-            memory_limit=memory_limit,
-            scratch=scratch,
-            meter=display.meter,
-        )
+        verdict = verify(open_input(display.meter), locate(solution), meter=display.meter, **options)
     if as_json:
         claim = {
             "holds": verdict.holds,

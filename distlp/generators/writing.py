@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any
 
 from distlp.backends.devices import usable_cores
-from distlp.errors import InputError
 from distlp.generators.instance import Instance, index_pieces
 from distlp.io.dataset_writer import DATASET, RowBlock, commit_dataset, write_lines, write_row_block
 from distlp.io.location import Location
@@ -59,8 +58,7 @@ def _tasks(instance: Instance, output: OutputDirectory, records: int) -> Iterato
 
 
 def _write_file(instance: Instance, output: OutputDirectory, folder: str, indices: range) -> RowBlock | None:
-    if not output.beacon.exists():
-        raise InputError(f"{output.target}: a worker cannot see it; write the dataset to shared storage")
+    output.require_sight()
     if folder == "matrix":
         return write_row_block(output.staging, indices.start, instance.entries(indices))
     if folder == "rows":

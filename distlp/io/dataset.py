@@ -80,22 +80,19 @@ class Dataset:
 
     def pattern(self) -> Iterator[tuple[Indices, Indices]]:
         for batch in self.matrix_table.batches(("row", "col")):
-            yield self._positions(batch)
+            yield _positions(batch, self.header)
 
     def entries(self) -> Iterator[Entries]:
         for batch in self.matrix_table.batches(MATRIX_COLUMNS):
-            yield Entries(*self._positions(batch), batch.floats("value"))
+            yield entries_in(batch, self.header)
 
     def rows(self, *, named: bool = True) -> Iterator[Rows]:
         for batch in self.row_table.batches((*ROW_COLUMNS, "name") if named else ROW_COLUMNS):
-            yield Rows(batch.indices("row", self.header.rows), *_bounds(batch), batch.names())
+            yield rows_in(batch, self.header)
 
     def cols(self, *, named: bool = True) -> Iterator[Cols]:
         for batch in self.col_table.batches((*COL_COLUMNS, "name") if named else COL_COLUMNS):
-            yield Cols(batch.indices("col", self.header.cols), batch.floats("cost"), *_bounds(batch), batch.names())
-
-    def _positions(self, batch: Batch) -> tuple[Indices, Indices]:
-        return batch.indices("row", self.header.rows), batch.indices("col", self.header.cols)
+            yield cols_in(batch, self.header)
 
     def check_rows_and_cols(self) -> None:
         check_each_once(self.row_table, "row", self.header.rows)
@@ -121,6 +118,22 @@ class Dataset:
         except IncompleteTable:
             self.check_rows_and_cols()
             raise
+
+
+def entries_in(batch: Batch, header: Header) -> Entries:
+    return Entries(*_positions(batch, header), batch.floats("value"))
+
+
+def rows_in(batch: Batch, header: Header) -> Rows:
+    return Rows(batch.indices("row", header.rows), *_bounds(batch), batch.names())
+
+
+def cols_in(batch: Batch, header: Header) -> Cols:
+    return Cols(batch.indices("col", header.cols), batch.floats("cost"), *_bounds(batch), batch.names())
+
+
+def _positions(batch: Batch, header: Header) -> tuple[Indices, Indices]:
+    return batch.indices("row", header.rows), batch.indices("col", header.cols)
 
 
 def _bounds(batch: Batch) -> tuple[Floats, Floats]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from itertools import chain, groupby
 from typing import Any
 
@@ -59,6 +59,13 @@ def write_lines(root: Location, kind: type[Rows | Cols], number: int, pieces: It
     return write_table(root / folder / part_name(number), schema, records)
 
 
+def check_lines(output: OutputDirectory, header: Header) -> None:
+    """Raise unless the staged files have each row and each column once."""
+    for (folder, columns), length in zip(_TABLES.values(), (header.rows, header.cols), strict=True):
+        named_as_published = replace(output.staging / folder, label=(output.target / folder).label)
+        check_each_once(Table.open(named_as_published, columns), columns[0], length)
+
+
 def commit_dataset(
     output: OutputDirectory, header: Header, blocks: Sequence[RowBlock], extras: Mapping[str, Any]
 ) -> int:
@@ -106,10 +113,9 @@ class DatasetSink(ExitStack):
     def finish(self, header: Header, meter: Meter = no_meter) -> int:
         """Sort the matrix into row-blocks and publish the dataset. Returns the number of entries."""
         staging, blocks = self._output.staging, list[RowBlock]()
-        for (kind, (folder, columns)), length in zip(_TABLES.items(), (header.rows, header.cols), strict=True):
+        for kind in _TABLES:
             self._write_waiting(kind)
-            named_as_published = Location(staging.fs, (staging / folder).path, (self._output.target / folder).label)
-            check_each_once(Table.open(named_as_published, columns), columns[0], length)
+        check_lines(self._output, header)
         for _, block in groupby(_numbered_by_block(self._sorter.sorted(), meter, self._entries), lambda pair: pair[0]):
             blocks.append(
                 write_row_block(staging, blocks[-1].end_row if blocks else 0, (entries for _, entries in block))

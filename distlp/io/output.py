@@ -21,6 +21,7 @@ class DirectoryKind:
     marker: str
     """The file that is written last."""
     folders: tuple[str, ...]
+    """And any other files that are outdated when the directory is replaced."""
 
 
 class OutputDirectory:
@@ -61,6 +62,11 @@ class OutputDirectory:
             pass
         return self
 
+    def require_sight(self) -> None:
+        """For a task that is about to write a part."""
+        if not self.beacon.exists():
+            raise InputError(f"{self.target}: a worker cannot see it; write the {self._kind.noun} to shared storage")
+
     def commit(self, write_marker: Callable[[Location], None]) -> None:
         marker = self._kind.marker
         if not self.beacon.exists():
@@ -95,6 +101,6 @@ def _move(source: Location, target: Location) -> None:
     if source.is_local:
         os.rename(source.path, target.path)
         return
-    for path in source.fs.find(source.path):
+    for path in source.files():
         source.fs.cp_file(path, target.path + path.removeprefix(source.path))
         source.fs.rm_file(path)

@@ -23,10 +23,11 @@ if TYPE_CHECKING:
     from distlp.io.table import Table
 
 RESULT = "result.json"
+REPORT = "report.html"
 _HISTORY = "history/history.json"
 FORMAT = "distlp-solution"
 VERSION = 1
-SOLUTION = DirectoryKind("solution", RESULT, ("primal", "dual", "history", "basis"))
+SOLUTION = DirectoryKind("solution", RESULT, ("primal", "dual", "history", "basis", REPORT))
 COLUMNS = {"primal": ("col", "value", "reduced_cost"), "dual": ("row", "value", "activity")}
 
 
@@ -107,6 +108,12 @@ def read_result(root: Location) -> dict[str, Any]:
     fields = read_document(file)
     check_version(file, fields.get("version", VERSION), VERSION)
     return fields
+
+
+def require_same_result(root: Location, written: Mapping[str, Any]) -> None:
+    """For vectors that are read later: another solve may have replaced the directory."""
+    if read_result(root) != written:
+        raise InputError(f"{root}: now holds another solution; fetch a result's vectors before replacing it")
 
 
 def open_values(root: Location, folder: str, length: int) -> Table:

@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from distlp.errors import DistlpError, InputError
+from distlp.io.credentials import redacted
 from distlp.io.location import Location
 from distlp.pieces import PIECE_LENGTH, Floats, Indices
 
@@ -24,7 +25,7 @@ _LISTING_THREADS = 16
 class Batch:
     """Consecutive records of one file, with checked access to their columns."""
 
-    file: Location
+    file: Location | str
     first_record: int
     records: pa.RecordBatch
 
@@ -159,7 +160,7 @@ class Table:
 def _list_files(folder: Location) -> list[Location]:
     """Every file at any depth, but for the markers and checksums that Spark and others leave."""
     files = []
-    for path in sorted(folder.fs.find(folder.path)):
+    for path in folder.files():
         relative = posixpath.relpath(path, folder.path)
         *parents, name = relative.split("/")
         hidden = any(part.startswith(".") or (part.startswith("_") and "=" not in part) for part in parents)
@@ -177,7 +178,7 @@ def _opened(file: Location) -> Iterator[Any]:
         except (DistlpError, MemoryError):
             raise
         except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
-            detail = " ".join(str(error).split())[:200]
+            detail = " ".join(redacted(str(error)).split())[:200]
             raise InputError(f"{file}: damaged, or not Parquet ({detail}); restore the file or move it away") from None
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from distlp.backends.devices import count_gpus
 from distlp.errors import ClusterError, InputError
-from distlp.io.location import without_credentials
+from distlp.io.credentials import without_credentials
 from distlp.options import ClusterOptions
 
 logger = logging.getLogger(__name__)

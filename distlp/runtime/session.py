@@ -21,7 +21,7 @@ from typing import Any
 
 from distlp.backends.devices import usable_cores
 from distlp.errors import ClusterError, DistlpError
-from distlp.io.location import without_credentials
+from distlp.io.credentials import redacted
 from distlp.memory import machine_limit
 from distlp.runtime.mesh import Mesh
 from distlp.runtime.settings import Settings
@@ -96,10 +96,8 @@ class Session(logging.Handler):
         except MemoryError as error:
             return ClusterError(f"worker {address} ran out of memory ({error}); use more workers")
         except Exception as error:
-            failure = ClusterError(
-                f"worker {address} failed: {type(error).__name__}: {without_credentials(str(error))}"
-            )
-            failure.add_note(without_credentials(traceback.format_exc()))
+            failure = ClusterError(f"worker {address} failed: {type(error).__name__}: {redacted(str(error))}")
+            failure.add_note(redacted(traceback.format_exc()))
             return failure
         finally:
             self._progress = None

@@ -9,6 +9,7 @@ from functools import cache
 from typing import Any, TypeVar
 
 from distlp.errors import ClusterError, DistlpError
+from distlp.io.credentials import redacted
 from distlp.runtime.settings import Settings
 
 Answer = TypeVar("Answer")
@@ -60,7 +61,7 @@ def _on_cluster(tasks: Sequence[Callable[[], Answer]], client: Any, threads: int
     except DistlpError:
         raise
     except Exception as error:
-        raise ClusterError(f"a task failed on the cluster: {type(error).__name__}: {error}") from error
+        raise ClusterError(f"a task failed on the cluster: {type(error).__name__}: {redacted(str(error))}") from None
     finally:
         with suppress(Exception):  # the scheduler may be gone
             client.cancel(futures)

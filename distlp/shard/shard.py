@@ -64,7 +64,6 @@ class Shard:
             return method(self, *arguments)
 
     def sees_file(self, file: Location) -> bool:
-        file.fs.invalidate_cache()
         return file.exists()
 
     def traffic(self) -> Traffic:

@@ -21,6 +21,7 @@ from distlp.shard.survey import Bins, Survey
 from distlp.solving.devices import device_rooms, free_device_bytes
 from distlp.solving.resources import DELIVERED_SHARE, Resources, prepare_scratch
 from distlp.solving.warm_start import WarmStart
+from distlp.wording import sizes
 
 logger = logging.getLogger(__name__)
 
@@ -58,7 +59,7 @@ def distribute(
 ) -> Distributed:
     resources = Resources.of(team, options)
     header, nnz, delivered = _hand_out(team, source, resources, options.scratch)
-    logger.info(f"{header.name or 'problem'}: {header.rows:,} rows, {header.cols:,} columns, {nnz:,} nonzeros")
+    logger.info(f"{header.name or 'problem'}: {sizes(header.rows, header.cols, nnz)}")
     if start:
         start.check(header)
     extent, threads = Extent(header.rows, header.cols, nnz), max(resources.threads)

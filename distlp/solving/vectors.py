@@ -10,7 +10,7 @@ from distlp.backends.interface import Axis
 from distlp.errors import ClusterError, InputError
 from distlp.io.location import Location
 from distlp.io.scratch import scratch_directory
-from distlp.io.solution import Values, assemble, open_values, read_result, read_values
+from distlp.io.solution import Values, assemble, open_values, read_values, require_same_result
 from distlp.pieces import Floats, Header
 from distlp.runtime.team import Team
 from distlp.shard.shard import Shard
@@ -48,7 +48,7 @@ class OnWorkers:
 
 class InFiles:
     def __init__(self, root: Location, header: Header, written: dict[str, Any] | None) -> None:
-        """`written` is what `result.json` held, if there is one: another solve may replace the directory."""
+        """`written` is what `result.json` held, if there is one."""
         self.root, self._header, self._written = root, header, written
 
     @classmethod
@@ -59,8 +59,8 @@ class InFiles:
         return files
 
     def __call__(self, table: Table) -> tuple[Floats, Floats]:
-        if self._written is not None and read_result(self.root) != self._written:
-            raise InputError(f"{self.root}: now holds another solution; fetch a result's vectors before replacing it")
+        if self._written is not None:
+            require_same_result(self.root, self._written)
         length = _length(self._header, table)
         return assemble(read_values(open_values(self.root, table, length), length), slice(0, length))
 

@@ -36,14 +36,17 @@ class WarmStart:
         if given is None:
             return None
         if isinstance(given, str | os.PathLike):
-            solution = Location.of(given, storage_options)
-            return cls(solution, (None, None), _weight_of(read_result(solution), str(solution)))
+            return cls.at(Location.of(given, storage_options))
         if isinstance(given, Result):
             weight = _weight_of(given.to_dict(), "warm_start")
             return cls(None, (given.y, given.x), weight)
         if isinstance(given, tuple) and len(given) == 2 and not any(map(np.isscalar, given)):
             return cls(None, (given[1], given[0]))
         return cls(None, (None, given))
+
+    @classmethod
+    def at(cls, solution: Location) -> WarmStart:
+        return cls(solution, (None, None), _weight_of(read_result(solution), str(solution)))
 
     def check(self, header: Header) -> None:
         """Refuse a point of another size before the problem is loaded."""

@@ -8,8 +8,8 @@ from click.testing import CliRunner
 
 import distlp
 from benchmarks import capacity
-from distlp.algorithm.all_columns import BestPoint
 from distlp.algorithm.certificates import RaySearch
+from distlp.algorithm.termination import StoppingTest
 from distlp.cli.main import distlp as cli
 from distlp.generators.flow import Flow
 from distlp.generators.transport import Transport
@@ -96,7 +96,7 @@ def stop_recording():
 @pytest.mark.parametrize(("name", "grid"), [("transport", "1x4"), ("flow", "2x2")])
 def test_cpu_workers_all_reduce_the_modelled_bytes(datasets, client_with, monkeypatch, name, grid):
     client, totals = client_with(4), []
-    monkeypatch.setattr(BestPoint, "improves", lambda *_: False)  # going back to it, or a ray, would be sent too
+    monkeypatch.setattr(StoppingTest, "improves", lambda *_: False)  # going back to it, or a ray, would be sent too
     monkeypatch.setattr(RaySearch, "verdict", lambda *_: None)
     for steps in (2, 6):
         client.run(start_recording)

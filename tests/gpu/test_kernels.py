@@ -78,7 +78,7 @@ def test_the_order_of_threads_changes_no_bit(fake_device, monkeypatch):
         ("if (i >= counted_from)", "if (i > counted_from)", "propose"),
         ("SUM(COUPLING) -= coupling", "SUM(COUPLING) += coupling", "measure"),
         (" + magnitudes[i]", "", "guard"),
-        ("runs[run] = folded", "runs[run] = 0.0", "abs sum product, abs max product, inverse max product"),
+        ("runs[run] = folded", "runs[run] = 1e3", "abs sum product, abs max product, inverse max product"),
     ],
 )
 def test_the_brief_check_names_a_broken_kernel(fake_device, monkeypatch, right, wrong, culprit):
@@ -179,7 +179,7 @@ def test_a_launch_refuses_what_the_c_signature_does_not_take(gpu):
 def test_vectors_of_the_wrong_length_never_reach_the_device(gpu):
     backend = backend_for()
     vectors = Vectors(*[backend.xp.ones(4)] * 10)
-    for field in ("lower", "anchor"):
+    for field in ("lower", "candidate"):
         with pytest.raises(ValueError, match="lengths"):
             backend.measure(Axis.ROWS, vectors._replace(**{field: backend.xp.ones(3)}), 0)
     with pytest.raises(ValueError, match="cannot take"):

@@ -11,7 +11,6 @@ import pytest
 import scipy.sparse as sp
 
 import distlp
-from distlp.algorithm import working_set
 from distlp.backends import devices
 from distlp.backends.cuda import kernels
 from distlp.backends.cuda.backend import CudaBackend
@@ -20,8 +19,7 @@ from distlp.options import Options
 from distlp.problem import source_of
 from distlp.progress import no_meter
 from distlp.runtime.team import LocalTeam
-from distlp.shard import loading
-from distlp.shard.shard import Shard
+from distlp.shard import iterates, loading, scaling
 from distlp.solving.distribution import distribute
 from tests.gpu import standin
 from tests.gpu.standin.device import device
@@ -90,7 +88,7 @@ def test_panels_streamed_through_the_device_follow_the_reference(gpu, monkeypatc
 @pytest.mark.parametrize("room", [math.inf, 0])
 def test_the_working_set_is_solved_on_the_gpu_and_can_hand_over_to_it(gpu, monkeypatch, caplog, room):
     caplog.set_level(logging.DEBUG, "distlp")
-    monkeypatch.setattr(working_set, "FEWEST_COLUMNS", room and 1000)
+    monkeypatch.setattr("distlp.algorithm.extent.FEWEST_COLUMNS", room and 1000)
     assert_solves(EASY, working_set="on")
     assert "of them new" in caplog.text
     assert ("going on with all columns" in caplog.text) == (room == 0)
@@ -116,12 +114,12 @@ def test_polishing_and_warm_starts_run_on_the_gpu(gpu):
 
 def costs_of_a_block(shard):
     """What 20 steps cost, and then what a check costs."""
-    for call in (Shard.reset_scale, Shard.adopt_scale, Shard.start):
-        call(shard)
+    for call in (scaling.reset, scaling.adopt, iterates.start):
+        call(shard.tile)
     spent = []
     for ages, then_check in ((range(20), False), (range(20, 25), True)):
         device.counts.clear()
-        shard.advance(StepSizes(0.01, 0.01), ages, then_check)
+        iterates.advance(shard.tile, StepSizes(0.01, 0.01), ages, then_check)
         spent.append(dict(device.counts))
     return spent
 

@@ -1,15 +1,12 @@
-"""Progress on stderr: live on a terminal, plain lines anywhere else."""
+"""Progress as plain lines, for logs."""
 
 import logging
-import sys
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 import click
 
-from distlp.cli.wording import duration, printable
 from distlp.result import Progress
+from distlp.wording import duration, printable
 
 HEADINGS = f"{'step':>10} {'objective':>16} {'primal res':>10} {'dual res':>9} {'gap':>8} {'steps/s':>9} {'time':>12}"
 _LINE_SECONDS = (1.0, 30.0)
@@ -88,26 +85,3 @@ class PlainDisplay(Display):
             f"{now.iterations:>10,} {now.objective:>16.9g} {now.primal_residual:>10.1e} {now.dual_residual:>9.1e} "
             f"{now.gap:>8.1e} {speed:>9} {duration(now.seconds):>12}"
         )
-
-
-@contextmanager
-def showing(quiet: bool) -> Iterator[Display]:
-    """A display that also receives the package's log."""
-    if quiet:
-        display = Display()
-    elif sys.stderr.isatty():
-        from distlp.cli.live import LiveDisplay
-
-        display = LiveDisplay()
-    else:
-        display = PlainDisplay()
-    logger = logging.getLogger("distlp")
-    level = logger.level
-    logger.setLevel(logging.INFO)
-    logger.addHandler(display)
-    try:
-        yield display
-    finally:
-        logger.removeHandler(display)
-        logger.setLevel(level)
-        display.finish()

@@ -6,7 +6,7 @@ from rich.progress import BarColumn, TaskProgressColumn, TextColumn, TimeElapsed
 from rich.progress import Progress as Bars
 from rich.text import Text
 
-from distlp.cli.display import PlainDisplay
+from distlp.display.plain import PlainDisplay
 from distlp.result import Progress
 
 

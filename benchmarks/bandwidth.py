@@ -1,0 +1,95 @@
+"""The bytes that a step on all columns must move, per second, beside the triad a = b + s c on the same threads.
+
+A step must read the stored matrix, and each line's cost, bounds, step size, anchor and point, and write the point.
+A vector that is stored as one value counts for nothing, and the triad counts 24 bytes an element.
+
+python -m benchmarks.bandwidth --nnz 1e8
+"""
+
+import argparse
+import statistics
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numba
+import numpy as np
+
+from benchmarks import harness
+from benchmarks.harness import MB, print_row
+from distlp.algorithm.all_columns import Task, solve_tile
+from distlp.algorithm.budget import Budget
+from distlp.algorithm.measures import Check
+from distlp.algorithm.state import SolveState
+from distlp.algorithm.termination import StoppingTest
+from distlp.backends.interface import StepSizes
+from distlp.options import Options
+from distlp.problem import source_of
+from distlp.progress import no_meter
+from distlp.runtime.team import LocalTeam
+from distlp.shard.tile import Tile
+from distlp.solving.distribution import distribute
+
+
+@numba.njit(nogil=True)
+def triad(a, b, c):
+    for i in range(a.size):
+        a[i] = b[i] + 3.0 * c[i]
+
+
+def median_seconds(work, repeats: int = 5) -> float:
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - began)
+    return statistics.median(times)
+
+
+def triad_bandwidth(threads: int, length: int = 60_000_000) -> float:
+    shares = [np.array_split(np.full(length, 1.0), threads) for _ in range(3)]
+    with ThreadPoolExecutor(threads) as pool:
+        return 24 * length / median_seconds(lambda: list(pool.map(triad, *shares)), 9)
+
+
+def bytes_per_step(tile: Tile) -> int:
+    """One copy of the matrix counts, even if the kernel reads two."""
+    major = tile.panels.only
+    names = "cost", "lower", "upper", "step", "anchor", "point", "point"
+    vectors = [getattr(part.vectors, name) for part in (major, tile.minor) for name in names]
+    return sum(array.nbytes for array in (*major.matrix.lines, *vectors))
+
+
+def measure(kind: str, nnz: str, threads: int, steps: int) -> tuple[int, float, float]:
+    """Bytes per step, seconds per step, and those with checks and restarts."""
+    team, times = LocalTeam(no_meter), []
+    with tempfile.TemporaryDirectory() as folder:
+        harness.distlp("generate", kind, folder, "--nnz", nnz, "--quiet")
+        distribute(team, source_of(folder), Options(threads=threads, working_set="off"), "cpu")
+    test, budget = StoppingTest(1e-12, 1e-12, False), Budget(iterations=steps)
+    task = Task(team, test, budget, SolveState("halpern"), lambda _: times.append(time.perf_counter()))
+    _, last = solve_tile(task, Check.before_start(), None)
+    sizes = StepSizes(last.step / last.weight, last.step * last.weight)
+    plain = median_seconds(lambda: team.on_tiles(Tile.take_steps, sizes, range(10))) / 10
+    (moved,) = team.on_tiles(bytes_per_step)
+    team.close()
+    return moved, plain, (times[-1] - times[0]) / steps
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--nnz", default="1e8")
+    parser.add_argument("--kinds", nargs="+", default=["ot", "mcf"])
+    parser.add_argument("--threads", type=int, default=2)
+    parser.add_argument("--steps", type=int, default=200)
+    arguments = parser.parse_args()
+    print_row("problem", "MB a step", "ms", "GB/s", "triad, GB/s", "share", "ms with checks and restarts")
+    for kind in arguments.kinds:
+        moved, plain, in_all = measure(kind, arguments.nnz, arguments.threads, arguments.steps)
+        peak = triad_bandwidth(arguments.threads)
+        share = f"{moved / plain / peak:.0%}"
+        print_row(kind, round(moved / MB), 1e3 * plain, moved / plain / 1e9, peak / 1e9, share, 1e3 * in_all)
+
+
+if __name__ == "__main__":
+    main()

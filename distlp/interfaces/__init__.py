@@ -1,0 +1,1 @@
+"""distlp from other packages: one module for each, which alone imports that package."""

@@ -1,0 +1,74 @@
+"""A solver for CVXPY: `problem.solve(solver=DISTLP(), tol=1e-6)`."""
+
+from typing import Any
+
+import numpy as np
+
+from distlp.interfaces.calling import has_point, missing, solve_with
+from distlp.problem import Problem
+from distlp.result import Result, Status
+
+try:
+    from cvxpy import settings
+    from cvxpy.reductions.solution import Solution, failure_solution
+    from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
+    from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
+except ModuleNotFoundError as error:
+    raise missing("CVXPY", "cvxpy") from error
+
+__all__ = ["DISTLP"]
+
+
+class DISTLP(ConicSolver):
+    """Keywords of `distlp.solve` go here or to the problem's `solve`. `solver_stats.extra_stats` is the `Result`."""
+
+    BOUNDED_VARIABLES = True
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__()
+        self._options = options
+
+    def name(self) -> str:
+        return "DISTLP"
+
+    def import_solver(self) -> None:
+        """distlp is imported already."""
+
+    def cite(self, data: Any) -> str:
+        return "@misc{distlp, title = {distlp: a distributed first-order solver for linear programs}}"
+
+    def solve_via_data(
+        self, data: Any, warm_start: bool, verbose: bool, solver_opts: dict[str, Any], solver_cache: Any = None
+    ) -> Result:
+        # CVXPY's rows are A x = b, and then A x <= b.
+        b, col_bounds = data[settings.B], (data.get(settings.LOWER_BOUNDS), data.get(settings.UPPER_BOUNDS))
+        row_lower = np.where(np.arange(b.size) < data[self.DIMS].zero, b, -np.inf)
+        problem = Problem(data[settings.C], data[settings.A], row_lower, b, *col_bounds)
+        options = {**self._options, **solver_opts}
+        options.pop("use_quad_obj", None)  # CVXPY's own
+        earlier = (solver_cache or {}).get(self.name()) if warm_start else None
+        if earlier is not None and (earlier.rows, earlier.cols) == problem.shape:
+            options.setdefault("warm_start", earlier)
+        result = solve_with(problem, options, verbose=verbose)
+        if solver_cache is not None and has_point(result):
+            solver_cache[self.name()] = result
+        return result
+
+    def invert(self, solution: Result, inverse_data: Any) -> Any:
+        stats = {
+            settings.SOLVE_TIME: solution.solve_seconds,
+            settings.SETUP_TIME: solution.total_seconds - solution.solve_seconds,
+            settings.NUM_ITERS: solution.iterations,
+            settings.EXTRA_STATS: solution,
+        }
+        if solution.status is Status.DUAL_INFEASIBLE:
+            return failure_solution(settings.UNBOUNDED, stats)
+        if solution.status is not Status.PRIMAL_INFEASIBLE and not has_point(solution):
+            return failure_solution(settings.SOLVER_ERROR, stats)
+        constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
+        duals = get_dual_values(-solution.y, extract_dual_value, constraints)
+        if solution.status is Status.PRIMAL_INFEASIBLE:
+            return Solution(settings.INFEASIBLE, np.inf, {}, duals, stats)
+        status = settings.OPTIMAL if solution.status is Status.OPTIMAL else settings.USER_LIMIT
+        value = solution.objective + inverse_data[settings.OFFSET]
+        return Solution(status, value, {inverse_data[self.VAR_ID]: solution.x}, duals, stats)

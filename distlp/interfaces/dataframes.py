@@ -1,0 +1,47 @@
+"""Datasets from dataframes and solutions as dataframes, a partition at a time."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from distlp.interfaces.calling import missing
+from distlp.io import checking
+from distlp.io.location import Location
+from distlp.pieces import Sense
+from distlp.problem import Path, Problem, read
+
+try:
+    from distlp.io.frames.reading import Solution
+    from distlp.io.frames.writing import write_frames
+except ImportError as error:
+    raise missing("pandas", "dataframes") from error
+
+__all__ = ["Solution", "read_solution", "write_dataset"]
+
+
+def write_dataset(
+    path: Path,
+    entries: Any,
+    rows: Any,
+    cols: Any,
+    *,
+    sense: Sense = "min",
+    offset: float = 0.0,
+    name: str = "",
+    overwrite: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Problem:
+    """Write Dask or pandas dataframes as a dataset, on Dask's current scheduler, and open it lazily.
+
+    Args:
+        entries: `row`, `col` and `value`, in any order. Indices start at 0.
+        rows: `row`, and optionally `lower`, `upper` and `name`, once for each row. A missing value is no bound.
+        cols: `col` and `cost`, and the same options. Without a `lower`, variables are nonnegative.
+    """
+    header = checking.header(0, 0, sense, offset, name)
+    write_frames(Location.of(path, storage_options), header, entries, rows, cols, overwrite=overwrite)
+    return read(path, storage_options=storage_options)
+
+
+def read_solution(path: Path, *, storage_options: Mapping[str, Any] | None = None) -> Solution:
+    """Open a solution directory. No vector is read until it is computed."""
+    return Solution(Location.of(path, storage_options))

@@ -1,0 +1,1 @@
+"""Datasets and solutions through Dask's dataframes."""

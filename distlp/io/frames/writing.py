@@ -1,0 +1,109 @@
+"""Writing dataframes as a dataset. Dask sorts the entries into row-blocks, and each task writes one file."""
+
+from dataclasses import replace
+from itertools import count
+from typing import Any
+
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from distlp.errors import InputError
+from distlp.io.dataset import cols_in, entries_in, rows_in
+from distlp.io.dataset_writer import DATASET, RowBlock, check_lines, commit_dataset, write_lines, write_row_block
+from distlp.io.location import Location
+from distlp.io.output import OutputDirectory
+from distlp.io.sorting import RUN_LENGTH, EntrySorter
+from distlp.io.table import Batch
+from distlp.pieces import Cols, Entries, Header, Indices, Rows
+
+_REQUIRED = {"entries": ["row", "col", "value"], "rows": ["row"], "cols": ["col", "cost"]}
+_DEFAULTS = {"entries": {}, "rows": {"lower": -np.inf, "upper": np.inf}, "cols": {"lower": 0.0, "upper": np.inf}}
+_BINS = 1 << 16
+
+
+def write_frames(target: Location, header: Header, entries: Any, rows: Any, cols: Any, *, overwrite: bool) -> None:
+    """The header's size is taken from the frames."""
+    entries, rows, cols = _prepared("entries", entries), _prepared("rows", rows), _prepared("cols", cols)
+    with OutputDirectory(target, DATASET, overwrite=overwrite) as output:
+        header = replace(header, rows=len(rows), cols=len(cols))
+        tasks = [
+            *_for_partitions(_write_lines, rows, Rows, header, output),
+            *_for_partitions(_write_lines, cols, Cols, header, output),
+        ]
+        width = header.rows // _BINS + 1
+        counts = _for_partitions(_count_by_bin, entries, header, width)
+        totals, _ = dask.compute(dask.delayed(sum)(counts, np.zeros(_BINS, np.int64)), tasks)
+        check_lines(output, header)
+        blocks = []
+        if totals.any():
+            numeric = entries.astype({"row": np.int64, "col": np.int64, "value": np.float64})
+            by_row = numeric.set_index("row", divisions=[*_first_rows(totals, width), header.rows])
+            blocks = [block for block in dask.compute(*_for_partitions(_write_block, by_row, output)) if block]
+        commit_dataset(output, header, blocks, {})
+
+
+def _prepared(table: str, frame: Any) -> Any:
+    if not isinstance(frame, pd.DataFrame | dd.DataFrame):
+        raise InputError(f"{table} has type {type(frame).__name__}; give a Dask or pandas DataFrame")
+    required, present = _REQUIRED[table], list(frame.columns)
+    if set(getattr(frame.index, "names", [frame.index.name])) & (set(required) - set(present)):
+        frame = frame.reset_index()
+        present = list(frame.columns)
+    if absent := [name for name in required if present.count(name) != 1]:
+        raise InputError(f"{table} needs one column named {absent[0]}, and has {present}; rename or add it")
+    optional = [*_DEFAULTS[table], "name"] if _DEFAULTS[table] else []
+    for name in present:  # other columns are ignored, but a lost "Upper" would change the answer
+        if (meant := str(name).strip().lower()) in optional and meant not in present:
+            raise InputError(f"{table} has a column {name!r}; spell it {meant!r}")
+    frame = frame[required + [name for name in optional if name in present]]
+    frame = frame.assign(**{name: value for name, value in _DEFAULTS[table].items() if name not in present})
+    if isinstance(frame, dd.DataFrame):
+        return frame
+    with dask.config.set({"dataframe.convert-string": False}):  # which would make text of bounds that hold None
+        return dd.from_pandas(frame.reset_index(drop=True), chunksize=RUN_LENGTH)
+
+
+def _for_partitions(function: Any, frame: Any, *arguments: Any) -> list[Any]:
+    opaque = [dask.delayed(argument, traverse=False) for argument in arguments]
+    return [dask.delayed(function)(part, number, *opaque) for part, number in zip(frame.to_delayed(), count())]
+
+
+def _batch(table: str, number: int, frame: Any) -> Batch:
+    place = f"{table}, partition {number}"
+    try:
+        columns = pa.Table.from_pandas(frame, preserve_index=False).combine_chunks()
+    except pa.ArrowException as error:
+        raise InputError(f"{place}: a column mixes types ({error}); give each column one type") from None
+    return Batch(place, 0, columns.to_batches()[0])
+
+
+def _count_by_bin(frame: Any, number: int, header: Header, width: int) -> Indices | int:
+    """This is also where entries are checked, while an error can still say where they came from."""
+    if frame.empty:
+        return 0
+    return np.bincount(entries_in(_batch("entries", number, frame), header).row // width, minlength=_BINS)
+
+
+def _first_rows(totals: Indices, width: int) -> list[int]:
+    used = np.flatnonzero(totals)
+    blocks = (np.cumsum(totals) - totals)[used] // RUN_LENGTH
+    return [0, *(width * used[1:][np.diff(blocks) > 0]).tolist()]
+
+
+def _write_lines(frame: Any, number: int, kind: type[Rows | Cols], header: Header, output: OutputDirectory) -> None:
+    output.require_sight()
+    if not frame.empty:
+        batch = _batch(kind.__name__.lower(), number, frame)
+        write_lines(output.staging, kind, number, [rows_in(batch, header) if kind is Rows else cols_in(batch, header)])
+
+
+def _write_block(frame: Any, _: int, output: OutputDirectory) -> RowBlock | None:
+    output.require_sight()
+    if frame.empty:
+        return None
+    with EntrySorter() as sorter:
+        sorter.add(Entries(frame.index.to_numpy(), frame["col"].to_numpy(), frame["value"].to_numpy()))
+        return write_row_block(output.staging, int(frame.index.min()), sorter.sorted())

@@ -1,0 +1,66 @@
+"""The geometry of a line chart over steps, with a logarithmic vertical axis."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+WIDTH, LEFT, RIGHT, TOP, BOTTOM = 860, 52, 28, 10, 40
+_MOST_LABELS = 8
+_MOST_DECADES = 18
+"""An error that is exactly zero, or nearly, is drawn at the bottom."""
+
+
+@dataclass(frozen=True)
+class Chart:
+    """In the picture's own coordinates."""
+
+    height: int
+    curves: dict[str, list[tuple[float, float]]]
+    x_ticks: list[tuple[float, str]]
+    y_ticks: list[tuple[float, str]]
+    marks: list[float]
+    level: float | None
+
+    @classmethod
+    def of(
+        cls,
+        steps: Sequence[int],
+        series: Mapping[str, Sequence[float]],
+        marks: Sequence[int],
+        level: float | None,
+        height: int,
+    ) -> "Chart":
+        """`marks` are steps, and `level` is a value, to be pointed out."""
+        values = np.concatenate([*series.values(), [level or math.nan]])
+        logs = np.log10(values[np.isfinite(values) & (values > 0)])
+        top = math.ceil(logs.max()) if logs.size else 1
+        floor = min(top - _MOST_DECADES, math.log10(level or 1)) if level else -math.inf
+        bottom = min(math.floor(max(logs.min() if logs.size else 0, floor)), top - 1)
+        first, last = min(steps), max(max(steps), min(steps) + 1)
+
+        def x(step: float) -> float:
+            return round(LEFT + (WIDTH - LEFT - RIGHT) * (step - first) / (last - first), 1)
+
+        def y(exponent: float) -> float:
+            return round(TOP + (height - TOP - BOTTOM) * (top - max(exponent, bottom)) / (top - bottom), 1)
+
+        def curve(values: Sequence[float]) -> list[tuple[float, float]]:
+            points = ((step, value) for step, value in zip(steps, values, strict=True) if math.isfinite(value))
+            return [(x(step), y(math.log10(value) if value > 0 else bottom)) for step, value in points]
+
+        return cls(
+            height,
+            {name: curve(values) for name, values in series.items()},
+            [(x(step), f"{step:,}") for step in _round_numbers(first, last)],
+            [(y(power), f"1e{power}" if power else "1") for power in _round_numbers(bottom, top)],
+            sorted({x(step) for step in marks}),
+            y(math.log10(level)) if level else None,
+        )
+
+
+def _round_numbers(first: int, last: int) -> range:
+    spacings = (digit * 10**power for power in range(20) for digit in (1, 2, 5))
+    spacing = next(each for each in spacings if last - first <= each * _MOST_LABELS)
+    return range(-(-first // spacing) * spacing, last + 1, spacing)

@@ -1,0 +1,99 @@
+"""s3:// against a moto server that these tests start on loopback."""
+
+import json
+import logging
+import traceback
+
+import fsspec
+import pandas as pd
+import pytest
+from moto.server import ThreadedMotoServer
+
+import distlp
+from distlp.interfaces.dataframes import read_solution, write_dataset
+from distlp.io.location import Location
+from tests.problems import assert_same_problem, highs_optimum, random_problem
+
+KEY, SECRET = "AKIAKEYOFTHETEST", "hunter2/swordfish+x"
+PROBLEM = random_problem(80, 10, 20)
+
+
+@pytest.fixture(scope="module")
+def options():
+    """With keys, a region and an endpoint all given, the client has no reason to ask any other address."""
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    address = "http://{}:{}".format(*server.get_host_and_port())
+    options = {"key": KEY, "secret": SECRET, "endpoint_url": address, "client_kwargs": {"region_name": "us-east-1"}}
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    fsspec.filesystem("s3", **options).mkdir("bucket")
+    yield options
+    server.stop()
+
+
+@pytest.fixture
+def store(options):
+    return fsspec.filesystem("s3", use_listings_cache=False, **options)
+
+
+def test_every_command_works_on_a_store_and_no_credential_lands_there(invoke, client_with, options, store):
+    flags = [f"--storage-option={k}={v if isinstance(v, str) else json.dumps(v)}" for k, v in options.items()]
+    lp, out, saved = (f"s3://bucket/run/{name}" for name in ("lp", "out", "saved"))
+    cluster = "--scheduler", client_with(2).scheduler.address
+    solve = "solve", lp, "--out", out, "--overwrite", "--checkpoint", saved, "--json", *cluster, *flags
+    runs = [
+        invoke("generate", "mcf", lp, "--nnz", 600, *cluster, *flags),
+        invoke(*solve, "--iteration-limit", 30, expect=4),
+        invoke(*solve),
+        invoke("verify", lp, out, *flags),
+        invoke("report", out, *flags),
+        invoke("solve", lp, "--warm-start", out, "--json", *flags),
+        invoke("convert", lp, "s3://bucket/run/lp.mps.gz", *flags),
+        invoke("info", "s3://bucket/run/lp.mps.gz", *flags),
+    ]
+    result, problem = json.loads(runs[2].stdout), distlp.read(lp, storage_options=options)
+    assert (result["resumed_from_iteration"], result["workers"], json.loads(runs[5].stdout)["iterations"]) == (30, 2, 0)
+    assert result["objective"] == pytest.approx(highs_optimum(problem), rel=1e-3)
+    files = store.cat(store.find("bucket/run"))
+    assert not [name for name in files if "staging" in name]
+    for text in (*files.values(), *(run.output.encode() for run in runs)):
+        assert KEY.encode() not in text
+        assert SECRET.encode() not in text
+
+
+def test_python_writes_replaces_and_reads_back(options):
+    for problem in (random_problem(81, 30, 50), PROBLEM):
+        problem.write("s3://bucket/lp", storage_options=options, overwrite=True)
+        assert_same_problem(distlp.read("s3://bucket/lp", storage_options=options), problem)
+    tables = {"row": [0], "col": [0], "value": [2.0]}, {"row": [0], "lower": [3.0]}, {"col": [0], "cost": [1.0]}
+    write_dataset("s3://bucket/lp", *map(pd.DataFrame, tables), storage_options=options, overwrite=True)
+    distlp.solve("s3://bucket/lp", tol=1e-8, out="s3://bucket/out", storage_options=options)
+    assert read_solution("s3://bucket/out", storage_options=options).x.compute() == pytest.approx([1.5])
+
+
+def test_an_upload_that_fails_leaves_the_earlier_file(options, store):
+    store.pipe("bucket/file", b"earlier")
+
+    def fail():
+        with Location.of("s3://bucket/file", options).open_to_write() as file:
+            file.write(b"half")
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        fail()
+    assert store.cat("bucket/file") == b"earlier"
+
+
+@pytest.mark.parametrize("url", ["s3://absent/lp", f"s3://{KEY}:{SECRET}@bucket/lp"])
+def test_a_stores_error_is_ours_and_quotes_no_credential(options, url):
+    for attempt in (PROBLEM.write, distlp.solve):
+        with pytest.raises(distlp.DistlpError, match=r"s3://\w+/lp") as raised:
+            attempt(url + "-failing", storage_options=options)
+        told = "".join(traceback.format_exception(raised.value))
+        assert [word for word in (KEY, *SECRET.split("/")) if word in told] == []
+
+
+def test_a_malformed_option_is_not_quoted(invoke):
+    refusal = invoke("solve", "lp", "--storage-option", SECRET, expect=2).stderr
+    assert "KEY=VALUE" in refusal
+    assert SECRET not in refusal
