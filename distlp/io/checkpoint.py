@@ -137,5 +137,5 @@ def read_lines(table: Table, column: str, span: slice) -> Iterator[tuple[Indices
 
 
 def checksum(index: Indices, values: Floats) -> int:
-    """Parquet's own checksums cover neither its footers nor a missing file."""
+    """The files' own checksums cannot tell of a file that is missing, or from another checkpoint."""
     return int((values.view(np.uint64) ^ (index.view(np.uint64) + np.uint64(1))).sum())

@@ -16,6 +16,7 @@ import pyarrow.parquet as pq
 from distlp.errors import DistlpError, InputError
 from distlp.io.credentials import redacted
 from distlp.io.location import Location
+from distlp.io.seal import has_broken_seal
 from distlp.pieces import PIECE_LENGTH, Floats, Indices
 
 _LISTING_THREADS = 16
@@ -174,6 +175,8 @@ def _list_files(folder: Location) -> list[Location]:
 def _opened(file: Location) -> Iterator[Any]:
     with file.open_to_read() as stream:
         try:
+            if has_broken_seal(stream):
+                raise pa.ArrowInvalid("its footer fails its checksum")
             yield pq.ParquetFile(stream, page_checksum_verification=True, buffer_size=1 << 20, pre_buffer=False)
         except (DistlpError, MemoryError):
             raise

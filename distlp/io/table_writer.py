@@ -7,6 +7,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from distlp.io.location import Location
+from distlp.io.seal import SealingStream
 from distlp.pieces import PIECE_LENGTH
 
 RECORDS_PER_FILE = 16 * PIECE_LENGTH
@@ -29,10 +30,9 @@ def write_table(
     keys = [name for name in schema.names if name in ("row", "col")]
     numbers = [name for name in schema.names if name not in keys and schema.field(name).type != pa.string()]
     records = 0
-    with (
-        file.open_to_write(durable=durable) as stream,
-        pq.ParquetWriter(
-            stream,
+    with file.open_to_write(durable=durable) as plain:
+        with pq.ParquetWriter(
+            stream := SealingStream(plain),
             schema,
             compression="zstd",
             column_encoding=dict.fromkeys(keys, "DELTA_BINARY_PACKED"),
@@ -40,11 +40,12 @@ def write_table(
             dictionary_pagesize_limit=1 << 14,  # give up early on values that do not repeat
             write_statistics=[*keys, *numbers],
             write_page_checksum=True,
-        ) as writer,
-    ):
-        for group in _row_groups(schema, pieces):
-            writer.write_table(group, row_group_size=2 * PIECE_LENGTH)
-            records += group.num_rows
+        ) as writer:
+            for group in _row_groups(schema, pieces):
+                writer.write_table(group, row_group_size=2 * PIECE_LENGTH)
+                records += group.num_rows
+            stream.hold()
+        stream.seal()
     return records
 
 

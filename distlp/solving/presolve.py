@@ -55,8 +55,8 @@ class Reduction:
             return None
         lp = highs.getPresolvedLp()
         matrix, shape = lp.a_matrix_, (lp.num_row_, lp.num_col_)
-        indices = np.array(matrix.index_, np.int32), np.array(matrix.start_ or [0], np.int32)
-        A = csc_array((np.array(matrix.value_, float), *indices), shape).tocsr()
+        starts = np.array(matrix.start_[: lp.num_col_ + 1] if lp.num_col_ else [0], np.int32)
+        A = csc_array((np.array(matrix.value_, float), np.array(matrix.index_, np.int32), starts), shape).tocsr()
         c, *bounds = (
             np.array(v, float) for v in (lp.col_cost_, lp.row_lower_, lp.row_upper_, lp.col_lower_, lp.col_upper_)
         )

@@ -1,0 +1,52 @@
+"""A checksum for a Parquet footer. The format has them only for pages, and a damaged footer can crash its reader.
+
+The seal lies in the unused space before the footer. Other readers skip it, and no tool copies it to another file.
+"""
+
+import io
+import zlib
+from typing import IO
+
+_MARK = b"distlp-footer-crc32:"
+_SEAL_BYTES = len(_MARK) + 4
+_TRAILER_BYTES = 8  # the footer's length, and PAR1
+
+
+class SealingStream(io.RawIOBase):
+    """Passes writes on, except between `hold` and `seal`. The footer must be written between those."""
+
+    def __init__(self, stream: IO[bytes]) -> None:
+        self._stream = self._target = stream
+
+    def writable(self) -> bool:
+        return True
+
+    def write(self, data: bytes) -> int:  # type: ignore[override]
+        return self._target.write(data)
+
+    def hold(self) -> None:
+        self._target = self._held = io.BytesIO()
+
+    def seal(self) -> None:
+        tail = self._held.getvalue()
+        start = len(tail) - _footer_bytes(tail)
+        self._stream.write(tail[:start] + _seal_of(tail[start:]) + tail[start:])
+
+
+def has_broken_seal(stream: IO[bytes]) -> bool:
+    """Files of other writers have none."""
+    size = stream.seek(0, io.SEEK_END)
+    stream.seek(max(size - _TRAILER_BYTES, 0))
+    if (start := size - _footer_bytes(stream.read(_TRAILER_BYTES)) - _SEAL_BYTES) < 0:
+        return False
+    stream.seek(start)
+    seal = stream.read(_SEAL_BYTES)
+    return seal.startswith(_MARK) and seal != _seal_of(stream.read())
+
+
+def _footer_bytes(tail: bytes) -> int:
+    return int.from_bytes(tail[-_TRAILER_BYTES:-4], "little") + _TRAILER_BYTES
+
+
+def _seal_of(footer: bytes) -> bytes:
+    return _MARK + zlib.crc32(footer).to_bytes(4, "little")
