@@ -3,10 +3,12 @@
 from pathlib import Path
 
 import numpy as np
+import pyarrow.parquet as pq
 import pytest
 
 import distlp
 from distlp.io.location import Location
+from distlp.io.solution import read_history
 from distlp.problem import source_of
 from distlp.verification.verdict import verify
 from tests.problems import assert_same_problem
@@ -24,3 +26,13 @@ def test_the_sample_dataset_and_solution_open(sample):
     verdict = verify(source_of(found), Location.of(sample / "solution"))
     assert verdict.holds
     assert verdict.figures["objective"] == pytest.approx(37)
+
+
+def test_the_sample_history_and_basis_open():
+    solution = Location.of(SAMPLES[0] / "solution-with-history")
+    assert verify(source_of(SAMPLES[0] / "dataset"), solution).holds
+    history = read_history(solution)
+    assert (history.checks[-1].objective, history.workers[0].nnz) == (pytest.approx(37), 5)
+    assert "crossover" in history.phases
+    statuses = pq.read_table((solution / "basis/cols.parquet").path)["status"].to_pylist()
+    assert statuses == ["basic", "basic", "lower", "upper"]

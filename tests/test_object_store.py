@@ -24,7 +24,7 @@ def options():
     server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
     server.start()
     address = "http://{}:{}".format(*server.get_host_and_port())
-    options = {"key": KEY, "secret": SECRET, "endpoint_url": address, "client_kwargs": {"region_name": "us-east-1"}}
+    options = {"key": KEY, "secret": SECRET, "endpoint_url": address, "client_kwargs": {"region_name": "eu-west-1"}}
     logging.getLogger("werkzeug").setLevel(logging.ERROR)
     fsspec.filesystem("s3", **options).mkdir("bucket")
     yield options

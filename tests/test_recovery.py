@@ -8,6 +8,7 @@ import sys
 import threading
 import time
 from contextlib import contextmanager, suppress
+from importlib import import_module
 from itertools import count
 
 import dask
@@ -46,13 +47,13 @@ def client(cluster):
 
 
 def plant_death(module, function, at_call):
-    calls, original = count(1), getattr(sys.modules[module], function)
+    calls, original = count(1), getattr(import_module(module), function)
 
     def fatal(*arguments, **options):
         answer = original(*arguments, **options)
         return os.kill(os.getpid(), signal.SIGKILL) if next(calls) == at_call else answer
 
-    setattr(sys.modules[module], function, fatal)
+    setattr(import_module(module), function, fatal)
 
 
 def once_past(steps, act):
@@ -147,17 +148,8 @@ def test_a_tls_cluster_gets_no_new_port_and_its_killed_scheduler_ends_the_solve(
     tls = {"ca-file": pair["cert"], **dict.fromkeys(("scheduler", "worker", "client"), pair)}
     (tmp_path / "dask.json").write_text(json.dumps({"distributed": {"comm": {"require-encryption": True, "tls": tls}}}))
     file, environment = tmp_path / "scheduler.json", {**os.environ, "DASK_CONFIG": str(tmp_path / "dask.json")}
-    common = [
-        "--protocol",
-        "tls",
-        "--host",
-        "127.0.0.1",
-        "--no-dashboard",
-        "--dashboard-address",
-        "127.0.0.1:0",
-        "--scheduler-file",
-        file,
-    ]
+    loopback = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    common = [*loopback, "--protocol", "tls", "--scheduler-file", file]
     roles = [["scheduler", "--port", "0"], *[["worker", "--no-nanny", "--nthreads", "1"]] * 2]
     scheduler, *workers = processes = [
         subprocess.Popen([sys.executable, "-m", "dask", *role, *common], env=environment) for role in roles
@@ -176,9 +168,8 @@ def test_a_tls_cluster_gets_no_new_port_and_its_killed_scheduler_ends_the_solve(
         scheduler.kill()
 
     try:
-        with dask.config.set(
-            {"distributed.comm.require-encryption": True, "distributed.comm.tls": tls, "distlp.shared-memory": False}
-        ):
+        settings = {f"distributed.comm.tls.{key}": value for key, value in tls.items()}
+        with dask.config.set({**settings, "distributed.comm.require-encryption": True, "distlp.shared-memory": False}):
             first = distlp.solve(PROBLEM, iteration_limit=50, **options)
             ports.append(listening(pids))
             with pytest.raises(distlp.ClusterError, match="scheduler"):
@@ -207,10 +198,20 @@ def test_a_signal_leaves_the_best_point_and_a_checkpoint(tmp_path, blow, cluster
     assert stopped["iterations"] - 1 <= resumed.resumed_from_iteration <= stopped["iterations"]
 
 
-def test_a_second_ctrl_c_exits_even_if_the_first_is_not_heeded(tmp_path):
-    os.mkfifo(tmp_path / "stuck.mps")
-    words = [sys.executable, "-m", "distlp", "solve", tmp_path / "stuck.mps"]
-    with subprocess.Popen(words, stderr=subprocess.PIPE, text=True) as run, open(tmp_path / "stuck.mps", "w"):
+STUCK = """
+import time
+from distlp.cli.main import main
+from distlp.solving.run import Run
+
+Run.solve = lambda *_: print(flush=True) or time.sleep(100)
+main()
+"""
+
+
+def test_a_second_ctrl_c_exits_even_if_the_first_is_not_heeded():
+    words = [sys.executable, "-c", STUCK, "solve", "lp"]
+    with subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as run:
+        run.stdout.readline()
         run.send_signal(signal.SIGINT)
         with pytest.raises(subprocess.TimeoutExpired):
             run.wait(0.3)

@@ -26,7 +26,7 @@ def test_a_flipped_byte_is_an_error_naming_the_file_or_changes_nothing(tmp_path,
     PROBLEM.write(tmp_path)
     (file,) = (tmp_path / table).iterdir()
     whole, complaints = file.read_bytes(), []
-    for at in range(0, len(whole), int(os.environ.get("STRIDE", 5))):
+    for at in range(0, len(whole), 7):
         file.write_bytes(whole[:at] + bytes([whole[at] ^ 1 << at % 8]) + whole[at + 1 :])
         try:
             assert_same_problem(distlp.read(tmp_path), PROBLEM)

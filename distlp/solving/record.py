@@ -46,7 +46,7 @@ class Record:
 
     def observe(self, check: Check) -> None:
         progress = self.progress(check)
-        while self._checks and self._checks[-1].iterations > progress.iterations:  # lost with a worker
+        while self._checks and self._checks[-1].iterations >= progress.iterations:  # lost with a worker
             self._checks.pop()
         if (self._seen - 1) % self._spacing and self._checks:  # the latest is always kept, until the next one comes
             self._checks.pop()

@@ -24,7 +24,7 @@ duckdb.sql("""
         SELECT "row", col, amount AS value FROM content JOIN cols c ON c.name = food JOIN "rows" r ON r.name = need
     ) TO 'diet/matrix/0.parquet' (ROW_GROUP_SIZE 500000);
 """)
-rows, cols = duckdb.sql("SELECT (SELECT count(*) FROM need), (SELECT count(*) FROM food)").fetchone()
+rows, cols = duckdb.sql("SELECT (SELECT count(*) FROM need), (SELECT count(*) FROM food)").fetchall()[0]
 Path("diet/manifest.json").write_text(json.dumps({"format": "distlp", "version": 1, "rows": rows, "cols": cols}))
 
 distlp.solve("diet", tol=1e-8, out="plan")

@@ -89,6 +89,8 @@ def test_panels_streamed_through_the_device_follow_the_reference(gpu, monkeypatc
 def test_the_working_set_is_solved_on_the_gpu_and_can_hand_over_to_it(gpu, monkeypatch, caplog, room):
     caplog.set_level(logging.DEBUG, "distlp")
     monkeypatch.setattr("distlp.algorithm.extent.FEWEST_COLUMNS", room and 1000)
+    if room == 0:  # so that the first round cannot be the last
+        monkeypatch.setattr("distlp.algorithm.working_set._FIRST_ROUND", 5)
     assert_solves(EASY, working_set="on")
     assert "of them new" in caplog.text
     assert ("going on with all columns" in caplog.text) == (room == 0)
