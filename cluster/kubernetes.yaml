@@ -17,6 +17,7 @@ spec:
             - solve
             - /data/problem
             - --out=/data/solution
+            - --checkpoint=/data/checkpoints
             - --device=cuda
             - --scheduler=$(DASK_SCHEDULER_ADDRESS)
             - --min-workers=16

@@ -6,11 +6,12 @@
 #SBATCH --exclusive
 #SBATCH --mem=0
 #SBATCH --time=04:00:00
+#SBATCH --signal=B:TERM@300
 #
 # Runs one distlp command on a Dask cluster with a worker for each GPU of the job. Submit it from shared
 # storage, with distlp's environment active. INTERFACE names the network for Dask and NCCL.
 #
-#     INTERFACE=ib0 sbatch --nodes=4 cluster/slurm.sbatch solve big --out solution --time-limit 13000
+#     INTERFACE=ib0 sbatch --nodes=4 cluster/slurm.sbatch solve big --out solution --overwrite --checkpoint saved
 set -euo pipefail
 
 if (($# == 0)); then
@@ -54,4 +55,12 @@ dask scheduler "${common[@]}" --port 0 &
 services=("$!")
 srun --cpu-bind=none dask-cuda-worker "${common[@]}" --memory-limit 0 --device-memory-limit 0 &
 services=("$!" "${services[@]}")
-distlp "$@" --scheduler-file "$run/scheduler.json" --min-workers "$workers"
+distlp "$@" --scheduler-file "$run/scheduler.json" --min-workers "$workers" &
+client=$!
+
+# Slurm's notice comes to this shell alone. The client stops the solve while the workers can still write.
+trap 'kill "$client" 2>/dev/null || true' TERM
+while kill -0 "$client" 2>/dev/null; do
+    wait "$client" || true
+done
+wait "$client"

@@ -73,7 +73,7 @@ def solve(
         working_set: "on" solves on a few columns at a time and prices the rest; "auto" does so for wide LPs.
         method: "halpern", or "pdlp" for the classic method with averaging and an adaptive step size.
         presolve: By HiGHS, in this process. "auto" does it where much is plainly removable.
-        crossover: Go on to a vertex and its basis, by HiGHS in this process.
+        crossover: Go on to a vertex and its basis, by HiGHS on this machine.
         checkpoint: A directory or URL that all workers see. The solve resumes from it, and outlasts lost workers.
             Ctrl-C and SIGTERM then write a checkpoint and return the best point.
         checkpoint_every: Seconds between checkpoints. By default 300, or more if writing takes over 2% of that.

@@ -17,8 +17,7 @@ from distlp.io.location import Location
 from distlp.io.sources import is_dataset, open_source
 from distlp.options import ClusterOptions, Device
 from distlp.progress import no_meter
-from distlp.runtime.cluster import connect
-from distlp.runtime.team import LocalTeam, Team
+from distlp.runtime.cluster import connect, form_team
 from distlp.shard.shard import Shard
 from distlp.version import __version__
 
@@ -30,7 +29,7 @@ _PACKAGES = ("numpy", "numba", "pyarrow", "distributed", "dask-cuda")
 def examine(cluster: ClusterOptions, device: Device = "auto", dataset: Location | None = None) -> dict[str, Any]:
     """The findings, ready for `json.dumps`. All is well if "faults" is empty."""
     nnz = None if dataset is None else _nonzeros(dataset)
-    with connect(cluster, device) as client, closing(_form_team(client)) as team:
+    with connect(cluster, device) as client, closing(form_team(client, no_meter)) as team:
         workers = [{"worker": name, **host} for name, host in zip(team.names, team.run(_describe_host), strict=True)]
         gpus = team.run(_find_gpu, device)
         obstacle = obstacle_to_cuda(team.names, gpus)
@@ -54,12 +53,6 @@ def examine(cluster: ClusterOptions, device: Device = "auto", dataset: Location 
                 workers[rank][check] = finding
                 faults += [f"{team.names[rank]}: {finding['fault']}"] if finding["fault"] else []
     return {"device": chosen, "why_not_cuda": obstacle, "workers": workers, "faults": faults}
-
-
-def _form_team(client: Any) -> Team:
-    from distlp.runtime.dask_team import DaskTeam
-
-    return LocalTeam(no_meter) if client is None else DaskTeam(client, no_meter)
 
 
 def _nonzeros(location: Location) -> int:

@@ -34,6 +34,11 @@ class Header:
     offset: float = 0.0
     name: str = ""
 
+    @property
+    def sign(self) -> float:
+        """The factor that makes the objective one to minimise."""
+        return -1.0 if self.sense == "max" else 1.0
+
 
 @dataclass(frozen=True)
 class Entries:

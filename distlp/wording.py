@@ -34,7 +34,7 @@ def summary(result: Mapping[str, Any]) -> dict[str, str]:
     if result["workers"] > 1 and "grid" in result:
         place += ", {}x{}".format(*result["grid"])
     if result.get("recoveries"):
-        place += f", after {counted(result['recoveries'], 'restart')} for lost workers"
+        place += f", having lost workers {counted(result['recoveries'], 'time')}"
     return {
         "status": f"{result['status']}: {result.get('message', '')}".removesuffix(": "),
         **figure_fields(result),

@@ -3,6 +3,7 @@
 import json
 import logging
 import shutil
+import signal
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ import pytest
 import distlp
 from distlp.io import checkpoint as checkpoint_format
 from distlp.io.location import Location
+from distlp.runtime.team import LocalTeam
 from tests.problems import highs_optimum, random_problem
 from tests.streaming import force_streaming
 
@@ -76,6 +78,7 @@ def test_the_search_for_a_ray_goes_on_after_a_stop(tmp_path):
     assert state_in(tmp_path)["tile"]["farkas_search"]
     assert whole.status == "dual_infeasible"
     assert_same_bits(distlp.solve(problem, tol=1e-12, checkpoint=tmp_path), whole)
+    assert distlp.solve(problem, tol=0.5, checkpoint=tmp_path).x == pytest.approx(whole.x)
 
 
 @pytest.mark.parametrize("kind", ["wide", "pdlp", "working set"])
@@ -85,6 +88,30 @@ def test_an_interrupt_at_a_check_loses_nothing(tmp_path, kind):
     resumed = distlp.solve(problem, tol=1e-8, checkpoint=tmp_path, **options)
     assert (stopped.status, resumed.resumed_from_iteration) == ("interrupted", stopped.iterations)
     assert_same_bits(resumed, distlp.solve(problem, tol=1e-8, **options))
+
+
+@pytest.mark.parametrize("kind", ["polishing", "pdlp", "working set", "cancelling signs"])
+def test_a_signal_between_any_two_calls_of_the_team_costs_no_bit_and_no_step(tmp_path, monkeypatch, kind):
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (12, 20))  # so that restarts estimate the norm
+    problem, options = KINDS.get(kind) or (distlp.Problem(signs[0], signs[1:], -1, 1, -5, 5), {})
+    run_each, calls, fatal = LocalTeam.run_each, [], None
+
+    def counted(team, *arguments):
+        calls.append(arguments)
+        if len(calls) == fatal:
+            signal.raise_signal(signal.SIGTERM)
+        return run_each(team, *arguments)
+
+    monkeypatch.setattr(LocalTeam, "run_each", counted)
+    monkeypatch.setattr("os.fsync", lambda _: None)
+    whole = distlp.solve(problem, **options)
+    for fatal in np.random.default_rng(0).permutation(range(5, len(calls)))[:40]:
+        calls.clear()
+        stopped = distlp.solve(problem, checkpoint=tmp_path / str(fatal), **options)
+        if stopped.status == "interrupted":
+            resumed = distlp.solve(problem, checkpoint=tmp_path / str(fatal), **options)
+            assert (resumed.resumed_from_iteration or 0) >= stopped.iterations - 1
+            assert_same_bits(resumed, whole)
 
 
 def test_streamed_tiles_resume_to_the_same_bits(tmp_path, monkeypatch):
@@ -200,9 +227,8 @@ def test_a_full_disk_costs_neither_the_solve_nor_earlier_checkpoints(tmp_path, m
 def test_checkpoints_come_at_the_interval_and_half_written_ones_go(tmp_path):
     half_written = Path(checkpoint_format.CheckpointDirectory(Location.of(tmp_path)).begin().path)
     distlp.solve(PROBLEM, checkpoint=tmp_path)
-    assert folders(tmp_path) == [half_written]
+    assert (half_written.exists(), folders(tmp_path)) == (False, [])
     result = distlp.solve(PROBLEM, checkpoint=tmp_path, checkpoint_every=0, tol=1e-2)
-    assert not half_written.exists()
     assert int(folders(tmp_path)[-1].name.split("-")[1]) > result.iterations / 40
 
 

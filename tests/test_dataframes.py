@@ -29,20 +29,20 @@ def frames():
             "name": [f"x{j}" for j in range(30)],
         },
     }
-    return {
-        k: pd.DataFrame(v).replace([np.inf, -np.inf], np.nan).sample(frac=1, random_state=0) for k, v in tables.items()
-    }
+    given = {k: pd.DataFrame(v).replace(np.inf, np.nan).sample(frac=1, random_state=0) for k, v in tables.items()}
+    return {**given, "rows": given["rows"].replace(-np.inf, np.nan)}
 
 
 @pytest.mark.parametrize("way", ["pandas", "dask", "sorted", "cluster"])
 def test_frames_become_sorted_row_blocks(tmp_path, monkeypatch, client_with, way):
     monkeypatch.setattr("distlp.io.frames.writing.RUN_LENGTH", 40)
+    monkeypatch.setattr("distlp.io.frames.writing._FAN_IN", 2)
     given = frames()
     if way == "sorted":  # so that rows straddle the partitions
         given["entries"] = given["entries"].sort_values("row", ignore_index=True)
     if way != "pandas":
         given = {name: dd.from_pandas(frame, npartitions=4, sort=False) for name, frame in given.items()}
-    given["rows"] = given["rows"].set_index("row")
+    given["rows"], given["cols"] = given["rows"].set_index("row"), given["cols"].set_index("name")
     with dask.config.set(scheduler=client_with(2) if way == "cluster" else "threads"):
         problem = write_dataset(tmp_path, **given, sense="max", offset=1.5)
     assert_same_problem(problem, PROBLEM)
@@ -71,6 +71,7 @@ def test_bounds_have_defaults_and_tables_may_be_empty(tmp_path):
         ("entries", lambda f: f.to_numpy(), "give a Dask or pandas DataFrame"),
         ("rows", lambda f: f.assign(row=f.row // 2), "is given twice"),
         ("rows", lambda f: f.rename(columns={"upper": "Upper"}), "spell it 'upper'"),
+        ("cols", lambda f: f.assign(lower=f.lower.where(f.col != 3)), "lower is missing; fill in 0, or -inf"),
         ("cols", lambda f: f.assign(cost="1"), "store numbers in it"),
     ],
 )

@@ -95,3 +95,15 @@ def test_what_is_ignored_is_warned_of(extra, warning):
 def test_bad_input_is_named(given, complaint):
     with pytest.raises(distlp.InputError, match=complaint):
         distlp.linprog([1, 1], **given)
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"A_ub": [[0, 1], [0, -1]], "b_ub": [1, -1.001]},
+        {"bounds": [(0, 1), (np.inf, None)]},
+        {"bounds": (0, 1), "options": {"presolve": 0, "maxiter": None}},
+    ],
+)
+def test_odd_input_gets_scipys_status(given):
+    assert distlp.linprog([-1, 0], **given).status == scipy.optimize.linprog([-1, 0], **given).status

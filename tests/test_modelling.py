@@ -41,7 +41,8 @@ def test_cvxpy_gets_values_and_duals(sense):
 
 def test_cvxpy_solves_again_from_the_last_point(capsys):
     model, solver = cvxpy_model("min"), DISTLP(tol=1e-8)
-    first = model.solve(solver=solver)
+    first = model.solve(solver=DISTLP(tol=1e-8))
+    assert solver != DISTLP(tol=1e-7)
     model.solve(solver=solver, warm_start=True, verbose=True)
     assert (model.solver_stats.num_iters, "steps/s" in capsys.readouterr().err) == (0, True)
     model.parameters()[0].value = 2.0
@@ -55,6 +56,7 @@ def test_cvxpy_gets_every_other_verdict():
         (cp.Minimize(x[0]), rows, "infeasible", np.inf),
         (cp.Maximize(x[0]), rows[:1], "unbounded", np.inf),
         (cp.Minimize(x[0]), [], "unbounded", -np.inf),
+        (cp.Minimize(cp.Variable()), rows, "infeasible", np.inf),  # which has an improving ray too
     ]:
         model = cp.Problem(objective, constraints)
         assert (model.solve(solver=DISTLP()), model.status, x.value) == (value, status, None)

@@ -5,6 +5,7 @@ from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pyarrow.parquet as pq
 import pytest
 import scipy.sparse as sp
@@ -115,3 +116,11 @@ def test_a_vertex_that_fails_the_test_is_not_returned(monkeypatch, caplog):
     assert (result.status, result.vertex, result.basis) == ("optimal", False, None)
     np.testing.assert_array_equal(result.x, distlp.solve(problem).x)
     assert "reached no vertex" in caplog.text
+
+
+def test_a_stop_ends_crossover_and_leaves_the_first_order_point(caplog):
+    before = set(psutil.Process().children())
+    result = distlp.solve(distlp.Problem([1.0], col_lower=2), crossover=True, callback=lambda _: True)
+    assert (result.status, result.vertex, result.x[0]) == ("optimal", False, 2)
+    assert "crossover was stopped" in caplog.text
+    assert psutil.wait_procs(set(psutil.Process().children()) - before, 10)[1] == []

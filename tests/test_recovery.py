@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import socket
 import subprocess
 import sys
 import threading
@@ -250,3 +251,20 @@ def test_loading_that_would_never_end_is_stopped(tmp_path, monkeypatch, status):
 def test_the_time_limit_ends_a_wait_for_workers(client, monkeypatch):
     monkeypatch.setattr("distlp.solving.stopping._GRACE_SECONDS", 0)
     assert distlp.solve(PROBLEM, client=client, min_workers=3, time_limit=0.2).status == "time_limit"
+
+
+def test_the_time_limit_ends_a_wait_for_a_silent_scheduler(tmp_path, command):
+    PROBLEM.write(tmp_path / "lp")
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        command("solve", "lp", "--scheduler", "tcp://{}:{}".format(*silent.getsockname()), "--time-limit", 0, expect=4)
+
+
+def test_a_stop_while_waiting_for_a_replacement_points_to_the_checkpoint(client, tmp_path):
+    def strike():
+        os.kill(max(client.run(os.getpid).values()), signal.SIGKILL)
+        signal.raise_signal(signal.SIGTERM)
+
+    options = {"checkpoint": tmp_path, "checkpoint_every": 0, "tol": 1e-14}
+    stopped = distlp.solve(PROBLEM, client=client, callback=once_past(100, strike), **options)
+    assert (stopped.status, "solve again to resume" in stopped.message) == ("interrupted", True)
+    assert distlp.solve(PROBLEM, checkpoint=tmp_path).resumed_from_iteration >= 80

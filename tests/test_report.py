@@ -41,7 +41,8 @@ def test_the_page_shows_the_history_and_fetches_nothing(invoke, client_with):
     for words in (result.message, f"{result.objective:.10g}", "stepping", *(w.name for w in result.history.workers)):
         assert words in page.text
     curves = [attributes["points"].split() for tag, attributes in page.tags if tag == "polyline"]
-    assert [len(points) for points in curves] == [len(result.history.checks)] * 4
+    assert len(curves) == 4
+    assert {len(result.history.checks) - len(points) for points in curves} <= {0, 1}  # a zero at the start is left out
     assert html.count("v-9") == 2 * result.restarts
     assert not re.search(r"<script|<link|src=|href=|url\(|@import", html)
     distlp.solve(distlp.Problem([1.0]), out="out", overwrite=True)
@@ -69,6 +70,18 @@ def test_only_a_report_is_replaced_without_asking(invoke):
     invoke("report", SAMPLE, "-o", "notes.html")
 
 
+def test_replacing_a_solution_keeps_the_users_files_whatever_their_names(invoke):
+    problem, mine = distlp.Problem([1.0], [[1.0]], row_lower=1), ["report.html", "basis/m.bas", "history/notes.txt"]
+    distlp.solve(problem, out="out", crossover=True)
+    for name in mine:
+        Path("out", name).write_text("mine")
+    distlp.solve(problem, out="out", overwrite=True, gap_tol=0.5)
+    assert [Path("out", name).read_text() for name in mine] == ["mine"] * 3
+    assert not Path("out/basis/cols.parquet").exists()
+    invoke("report", "out", "--overwrite")
+    assert "0.5 for the gap" in Path("out/report.html").read_text()
+
+
 @pytest.mark.parametrize(
     ("file", "change"),
     [
@@ -84,9 +97,9 @@ def test_a_spoilt_file_is_named(invoke, file, change):
 
 
 def test_a_chart_is_logarithmic_and_bears_zeros_and_infinities():
-    chart = Chart.of([0, 10, 20, 30, 40], {"gap": [np.inf, 1, 1e-2, 1e-4, 0]}, [], 1e-4, 250)
+    chart = Chart.of([0, 10, 20, 30, 40], {"gap": [np.inf, 1, 1e-2, 1e-4, 0]}, [], [1e-4], 250)
     heights = [y for _, y in chart.curves["gap"]]
-    assert (heights, chart.level) == ([10, 110, 210, 210], 210)
+    assert (heights, chart.levels) == ([10, 110, 210, 210], [210])
     assert (chart.y_ticks[2], chart.x_ticks[-1][1]) == ((110, "1e-2"), "40")
 
 

@@ -10,6 +10,7 @@ import pytest
 
 import distlp
 from distlp.io.credentials import redacted, secrets_in, without_credentials
+from distlp.io.location import Location
 from distlp.io.scratch import ScratchFile, scratch_directory
 from distlp.runtime import memory_group
 from tests.problems import assert_same_problem, random_problem
@@ -102,3 +103,7 @@ def test_a_url_is_shown_without_its_credentials(url, label):
 def test_secrets_are_found_at_any_depth_of_the_options():
     options = {"anon": False, "client_kwargs": {"aws_secret_access_key": "hush", "region_name": "north"}}
     assert secrets_in("s3://bucket/lp?X-Amz-Signature=f00d&versionId=12345", options) == {"hush", "f00d"}
+
+
+def test_a_signed_urls_query_is_no_part_of_its_name():
+    assert Location(None, "https://host/model.lp?sig=a/b", "").name == "model.lp"

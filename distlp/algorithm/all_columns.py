@@ -18,7 +18,6 @@ from distlp.algorithm.termination import StoppingTest
 from distlp.options import MethodName
 from distlp.result import Status
 from distlp.runtime.team import Team
-from distlp.shard import iterates
 
 CONCLUSIVE = (Status.OPTIMAL, Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)
 METHODS: dict[MethodName, Callable[[Team, Norms, Budget], Method]] = {"halpern": Halpern, "pdlp": Pdlp}
@@ -46,7 +45,9 @@ def solve_tile(task: Task, after: Check, weight: float | None, steps: int | None
     team, test, is_whole = task.team, task.test, task.state.working_set is None
     if task.state.tile is None:
         with task.budget.stopwatch("scaling"):
-            norms, scaled = precondition(team, task.budget)
+            norms, scaled = precondition(team, task.budget if is_whole else Budget(meter=task.budget.meter))
+        if is_whole and task.budget.stop_reason():  # a checkpoint would keep the unfinished scaling for good
+            task = replace(task, budget=replace(task.budget, pause=Budget().pause))
         if is_whole and (status := verdict_on_empty_lines(team)):
             return status, after
         last = None if steps is None else after.iterations + steps
@@ -75,12 +76,11 @@ def solve_tile(task: Task, after: Check, weight: float | None, steps: int | None
         status, check = Coordinator(runs.method, state.main, judge, task.budget, before_restart).run()
     else:
         status, check = Status.DUAL_INFEASIBLE, state.main.check
-    if status is Status.DUAL_INFEASIBLE and is_whole and check.measures.primal_residual > test.tol:
+    may_be_infeasible = state.farkas_search is not None or check.measures.primal_residual > test.tol
+    if status is Status.DUAL_INFEASIBLE and is_whole and may_be_infeasible:
         status, check = prefer_farkas_ray(runs, check, test.tol)
     elif status not in CONCLUSIVE and state.best is not None and state.best is not check:
         runs.restore("best")
         check = replace(check, measures=state.best.measures, weight=state.best.weight)
-    elif status not in CONCLUSIVE and state.main.stage == "restarting":
-        team.on_tiles(iterates.measure)
     task.state.tile = None
     return status, check

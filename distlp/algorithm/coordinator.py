@@ -99,12 +99,14 @@ class Coordinator:
         leg = self._leg
         status, check = self._before_restart(leg.check)
         has_stepped, leg.check = check.iterations > leg.check.iterations, check
-        if status := status or (self._budget.stop_reason(check.iterations) if has_stepped else None):
+        if status:
             return status
         leg.restarts, leg.anchored_at, leg.age = check.restarts + 1, check.iterations, 0
         leg.anchor_error, leg.previous_error = self._method.restart(leg), math.inf
         self._plan_block()
-        return None
+        if has_stepped and (status := self._budget.stop_reason(check.iterations)):
+            self._budget.pause(check.iterations, True)
+        return status
 
     def _plan_block(self) -> None:
         """Checks cost about three steps each, and early ones are worth more."""

@@ -37,6 +37,8 @@ class Halpern:
         return Measures.from_sums(self.team.on_tiles(iterates.start), self.norms)
 
     def advance(self, leg: Leg, steps: int, then_check: bool) -> Measures | None:
+        if leg.owes_norm and not self.budget.stop_reason():
+            leg.anchor_error = self._choose_step(leg)
         sizes = StepSizes(tau=leg.step / leg.weight, sigma=leg.step * leg.weight)
         shares = self.team.on_tiles(iterates.advance, sizes, range(leg.age, leg.age + steps), then_check)
         return Measures.from_sums(shares, self.norms) if then_check else None
@@ -56,7 +58,12 @@ class Halpern:
 
     def restart(self, leg: Leg) -> float:
         self.team.on_tiles(iterates.restart)
+        return self._choose_step(leg)
+
+    def _choose_step(self, leg: Leg) -> float:
+        """At the anchor. Returns the error there."""
         leg.step = longest_step(self.team, self.budget) if leg.norm_pays else SAFE_STEP
+        leg.owes_norm = leg.norm_pays and self.budget.stop_reason() is not None
         first = self.advance(leg, 0, True)
         assert first is not None
         return self.error(leg, first)

@@ -33,6 +33,8 @@ class Leg:
     previous_error: float = math.inf
     norm_pays: bool = True
     """Whether to estimate the norm of the matrix at the next restart."""
+    owes_norm: bool = False
+    """A stop has cut that estimate short, so a resumed run makes it again."""
     attempts: int = 0
     averaged: float = 0.0
 

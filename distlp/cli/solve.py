@@ -57,7 +57,7 @@ EXIT_CODES = {
     "--presolve", type=click.Choice(SWITCHES), default="auto", show_default=True, help="By HiGHS, in this process."
 )
 @click.option("--method", type=click.Choice(METHODS), default="halpern", show_default=True, help="The iteration.")
-@click.option("--crossover", is_flag=True, help="Go on to a vertex and its basis, by HiGHS in this process.")
+@click.option("--crossover", is_flag=True, help="Go on to a vertex and its basis, by HiGHS on this machine.")
 @click.option("--checkpoint", metavar="DIR", help="Write checkpoints here, resume from them, and outlast lost workers.")
 @click.option("--checkpoint-every", type=float, metavar="S", help="Seconds between them.  [default: 300 or more]")
 def solve(

@@ -10,11 +10,26 @@ from distlp.problem import Problem
 from distlp.result import Progress, Result, Status
 
 KEYWORDS = frozenset(inspect.signature(solve).parameters) - {"problem"}
+_OF_THE_FIRST_SOLVE = ("out", "checkpoint", "checkpoint_every", "warm_start", "crossover")
 
 
 def solve_with(problem: Problem, options: Mapping[str, Any], *, verbose: bool) -> Result:
+    """Other packages say "unbounded" only of a feasible problem, so after an improving ray that is tested too."""
     if unknown := sorted(options.keys() - KEYWORDS):
         raise InputError(f"{unknown[0]} is not an option of distlp; choose among {', '.join(sorted(KEYWORDS))}")
+    result = _solve(problem, options, verbose)
+    if result.status is not Status.DUAL_INFEASIBLE:
+        return result
+    again = {name: value for name, value in options.items() if name not in _OF_THE_FIRST_SOLVE}
+    for name, used in (("time_limit", result.total_seconds), ("iteration_limit", result.iterations)):
+        if again.get(name) is not None:
+            again[name] = max(again[name] - used, 0)
+    bounds = problem.row_lower, problem.row_upper, problem.col_lower, problem.col_upper
+    feasibility = _solve(Problem(0 * problem.c, problem.A, *bounds), again, verbose)
+    return feasibility if feasibility.status is Status.PRIMAL_INFEASIBLE else result
+
+
+def _solve(problem: Problem, options: Mapping[str, Any], verbose: bool) -> Result:
     if not verbose:
         return solve(problem, **options)
     from distlp.display.showing import showing

@@ -20,13 +20,26 @@ __all__ = ["DISTLP"]
 
 
 class DISTLP(ConicSolver):
-    """Keywords of `distlp.solve` go here or to the problem's `solve`. `solver_stats.extra_stats` is the `Result`."""
+    """Keywords of `distlp.solve` go here or, but for `method` and `warm_start`, to the problem's `solve`.
+
+    `solver_stats.extra_stats` is the `Result`.
+    """
 
     BOUNDED_VARIABLES = True
 
     def __init__(self, **options: Any) -> None:
         super().__init__()
         self._options = options
+
+    def __eq__(self, other: object) -> bool:
+        """CVXPY keeps a model's compiled form, and our last point, for as long as the solver is an equal one."""
+        return isinstance(other, DISTLP) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
+    def _identity(self) -> frozenset[tuple[str, object]]:
+        return frozenset((name, value if np.isscalar(value) else (id(value),)) for name, value in self._options.items())
 
     def name(self) -> str:
         return "DISTLP"

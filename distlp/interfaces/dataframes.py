@@ -35,7 +35,8 @@ def write_dataset(
     Args:
         entries: `row`, `col` and `value`, in any order. Indices start at 0.
         rows: `row`, and optionally `lower`, `upper` and `name`, once for each row. A missing value is no bound.
-        cols: `col` and `cost`, and the same options. Without a `lower`, variables are nonnegative.
+        cols: `col` and `cost`, and the same options. Without a `lower`, variables are nonnegative; a value
+            missing from it could mean 0 or no bound, and is refused.
     """
     header = checking.header(0, 0, sense, offset, name)
     write_frames(Location.of(path, storage_options), header, entries, rows, cols, overwrite=overwrite)

@@ -34,8 +34,9 @@ _CONDITIONS = {
 def solve(model: Any, *, verbose: bool = False, **options: Any) -> Result:
     """Like `model.solve()`, it sets the model's status, objective, solution and duals.
 
-    `options` are the keywords of `distlp.solve`. The vectors of the `Result` are in the order of `model.matrices`.
+    `options` are the keywords of `distlp.solve`. The `Result` is in the order and scaling of `model.matrices`.
     """
+    model.solver = None
     model.reset_solution()
     matrices = model.matrices
     result = solve_with(_problem_of(model, matrices), options, verbose=verbose)

@@ -10,7 +10,7 @@ from distlp.errors import InputError
 from distlp.interfaces.calling import KEYWORDS, has_point, solve_with
 from distlp.io import checking
 from distlp.options import METHODS, check_choice
-from distlp.pieces import Floats
+from distlp.pieces import INFINITE_BOUND, Floats
 from distlp.problem import Problem
 from distlp.result import Progress, Result, Status
 
@@ -62,7 +62,7 @@ def linprog(
         state = {"nit": progress.iterations, "fun": progress.objective, "phase": 1, "status": 0, "message": ""}
         return callback and callback(OptimizeResult(state, success=False, complete=False))
 
-    keywords = {"warm_start": x0, "callback": tell, **_keywords(method, dict(options or {}))}
+    keywords = {"warm_start": x0, "callback": tell, **_keywords(method, options or {})}
     verbose = bool(keywords.pop("disp", False))
     return _as_scipy(solve_with(problem, keywords, verbose=verbose), problem, b_ub.size)
 
@@ -88,18 +88,20 @@ def _column_bounds(bounds: Any, cols: int) -> tuple[Any, Any]:
         )
     pairs = pairs.reshape(-1, 2)
     lower, upper = np.where(np.isnan(pairs), [-np.inf, np.inf], pairs).T
-    return lower.squeeze(), upper.squeeze()
+    unmet = (lower >= INFINITE_BOUND) | (upper <= -INFINITE_BOUND)  # infeasible to SciPy, so make them cross
+    return np.where(unmet, 1.0, lower).squeeze(), np.where(unmet, 0.0, upper).squeeze()
 
 
-def _keywords(method: str, options: dict[str, Any]) -> dict[str, Any]:
+def _keywords(method: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    options = {name: value for name, value in given.items() if value is not None}
     check_choice("method", method := str(method).lower(), (*METHODS, *_SCIPY_METHODS))
     if method in METHODS:
         options.setdefault("method", method)
     if "maxiter" in options:
         options.setdefault("iteration_limit", options.pop("maxiter"))
-    if isinstance(options.get("presolve"), bool | np.bool_):
+    if isinstance(options.get("presolve"), int | np.bool_):
         options["presolve"] = "auto" if options["presolve"] else "off"
-    if tolerances := [value for name in _SCIPY_TOLERANCES if (value := options.pop(name, None)) is not None]:
+    if tolerances := [options.pop(name) for name in _SCIPY_TOLERANCES if name in options]:
         options.setdefault("tol", min(tolerances))
     if unknown := sorted(options.keys() - KEYWORDS - {"disp"}):
         _warn(f"Unknown solver options: {', '.join(unknown)}", depth=1)

@@ -58,6 +58,8 @@ class CheckpointDirectory:
     def begin(self) -> Location:
         """The random part of the name keeps out the late writes of a worker that was given up."""
         folder = self.root / f"checkpoint-{max(self._numbers().values(), default=0) + 1:06d}-{os.urandom(4).hex()}"
+        for name in self._numbers().keys() - {each.name for each in self.committed()}:
+            discard(self.root / name)  # half written, and perhaps taking the room that this one needs
         with beacon(folder).open_to_write():
             pass
         return folder

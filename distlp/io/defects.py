@@ -53,7 +53,7 @@ def locate_repeated_entry(matrix: Table, defect: RepeatedEntry) -> InputError:
 
 def check_each_once(table: Table, key: str, length: int) -> None:
     """Raise unless `table` has exactly one record for each index below `length`."""
-    remedy = f"give exactly one record per {key}, or correct manifest.json"
+    remedy = f"give exactly one record per {key}, or correct the number of {key}s"
     missing = None
     # With too few records, one of the first `records + 1` indices is missing, whatever size is claimed.
     for window in spans(max(min(length, table.records + 1), 1), _WINDOW):

@@ -56,7 +56,7 @@ class Location:
 
     @property
     def name(self) -> str:
-        return posixpath.basename(self.path)
+        return posixpath.basename(without_credentials(self.path))  # an HTTP path keeps its query
 
     @property
     def is_local(self) -> bool:

@@ -20,12 +20,14 @@ class DirectoryKind:
     noun: str
     marker: str
     """The file that is written last."""
-    folders: tuple[str, ...]
-    """And any other files that are outdated when the directory is replaced."""
+    parts: tuple[str, ...]
+    """The other folders and files that may be written, by their paths."""
+    outdated: Callable[[Location], list[str]] = lambda _: []
+    """Finds the files that were derived from a directory's content, and so go with it."""
 
 
 class OutputDirectory:
-    """Write the folders under `staging`, then `commit`. Other files in the directory are left alone."""
+    """Write the parts under `staging`, then `commit`. Other files in the directory are left alone."""
 
     def __init__(self, target: Location, kind: DirectoryKind, *, overwrite: bool) -> None:
         self.target, self._kind = target, kind
@@ -45,7 +47,8 @@ class OutputDirectory:
         leftovers = {name for name in names if name.startswith(_STAGING)}
         if names == leftovers:
             return
-        cut_short = bool(leftovers) and kind.marker not in names and names - leftovers <= set(kind.folders)
+        ours = leftovers | {part.split("/")[0] for part in kind.parts}
+        cut_short = bool(leftovers) and kind.marker not in names and names <= ours
         if not cut_short and not self._written_by_us():
             raise InputError(f"{target}: exists and is not a {kind.noun} that distlp wrote; choose another path")
         if not self._overwrite:
@@ -73,15 +76,15 @@ class OutputDirectory:
             raise StorageError(f"{self.target}: another run has written here meanwhile; give each run its own path")
         write_marker(self.staging)  # first, so that a full disk stops us before anything is replaced
         with storage_errors(self.target):
-            written, self._is_committing = self.staging.names(), True
-            for name in (marker, *self._kind.folders):
+            written = [name for name in (*self._kind.parts, marker) if (self.staging / name).exists()]
+            replaced, self._is_committing = [marker, *self._kind.outdated(self.target), *self._kind.parts], True
+            for name in replaced:
                 if not self.target.is_local:
                     (self.target / name).remove_tree()
                 elif os.path.lexists((self.target / name).path):  # renaming takes no time, unlike removing
                     _move(self.target / name, self.staging / f"old-{name}")
-            for name in (*self._kind.folders, marker):
-                if name in written:
-                    _move(self.staging / name, self.target / name)
+            for name in written:
+                _move(self.staging / name, self.target / name)
             self._is_committing = False
             for name in self.target.names():
                 if name.startswith(_STAGING):
@@ -99,7 +102,7 @@ class OutputDirectory:
 
 def _move(source: Location, target: Location) -> None:
     if source.is_local:
-        os.rename(source.path, target.path)
+        os.renames(source.path, target.path)  # which makes and removes the folders of a nested part
         return
     for path in source.files():
         source.fs.cp_file(path, target.path + path.removeprefix(source.path))

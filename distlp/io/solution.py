@@ -27,8 +27,23 @@ REPORT = "report.html"
 _HISTORY = "history/history.json"
 FORMAT = "distlp-solution"
 VERSION = 1
-SOLUTION = DirectoryKind("solution", RESULT, ("primal", "dual", "history", "basis", REPORT))
+_REPORT_OPENING = b'<!DOCTYPE html>\n<meta name="generator" content="distlp">'
 COLUMNS = {"primal": ("col", "value", "reduced_cost"), "dual": ("row", "value", "activity")}
+
+
+def is_report(file: Location) -> bool:
+    if not file.exists() or file.is_dir():
+        return False
+    with file.open_to_read() as stream:
+        return stream.read(len(_REPORT_OPENING)) == _REPORT_OPENING
+
+
+SOLUTION = DirectoryKind(
+    "solution",
+    RESULT,
+    ("primal", "dual", _HISTORY, "basis/cols.parquet", "basis/rows.parquet"),
+    outdated=lambda root: [REPORT] if is_report(root / REPORT) else [],
+)
 
 
 @dataclass(frozen=True)

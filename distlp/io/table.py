@@ -43,7 +43,9 @@ class Batch:
             raise self.refuse(
                 at,
                 f"{name} is {found}, not a whole number from 0 to {limit - 1}; "
-                "indices are 0-based, so correct the record or the size in manifest.json",
+                "indices are 0-based, so correct the record"
+                + " or the size in manifest.json"
+                * isinstance(self.file, Location),
             )
         return values.astype(np.int64, copy=False)
 

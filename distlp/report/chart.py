@@ -21,7 +21,7 @@ class Chart:
     x_ticks: list[tuple[float, str]]
     y_ticks: list[tuple[float, str]]
     marks: list[float]
-    level: float | None
+    levels: list[float]
 
     @classmethod
     def of(
@@ -29,14 +29,14 @@ class Chart:
         steps: Sequence[int],
         series: Mapping[str, Sequence[float]],
         marks: Sequence[int],
-        level: float | None,
+        levels: Sequence[float],
         height: int,
     ) -> "Chart":
-        """`marks` are steps, and `level` is a value, to be pointed out."""
-        values = np.concatenate([*series.values(), [level or math.nan]])
+        """`marks` are steps, and `levels` are values, to be pointed out."""
+        values = np.concatenate([*series.values(), levels])
         logs = np.log10(values[np.isfinite(values) & (values > 0)])
         top = math.ceil(logs.max()) if logs.size else 1
-        floor = min(top - _MOST_DECADES, math.log10(level or 1)) if level else -math.inf
+        floor = min(top - _MOST_DECADES, math.log10(min(levels))) if levels else -math.inf
         bottom = min(math.floor(max(logs.min() if logs.size else 0, floor)), top - 1)
         first, last = min(steps), max(max(steps), min(steps) + 1)
 
@@ -47,7 +47,9 @@ class Chart:
             return round(TOP + (height - TOP - BOTTOM) * (top - max(exponent, bottom)) / (top - bottom), 1)
 
         def curve(values: Sequence[float]) -> list[tuple[float, float]]:
-            points = ((step, value) for step, value in zip(steps, values, strict=True) if math.isfinite(value))
+            points = [(step, value) for step, value in zip(steps, values, strict=True) if math.isfinite(value)]
+            if len(points) > 1 and points[0][1] == 0 < points[1][1]:  # at the origin, some errors are trivially zero
+                del points[0]
             return [(x(step), y(math.log10(value) if value > 0 else bottom)) for step, value in points]
 
         return cls(
@@ -56,7 +58,7 @@ class Chart:
             [(x(step), f"{step:,}") for step in _round_numbers(first, last)],
             [(y(power), f"1e{power}" if power else "1") for power in _round_numbers(bottom, top)],
             sorted({x(step) for step in marks}),
-            y(math.log10(level)) if level else None,
+            [y(math.log10(level)) for level in levels],
         )
 
 

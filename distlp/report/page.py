@@ -1,20 +1,18 @@
 """Filling the page's template, which escapes every text."""
 
 from itertools import pairwise
-from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from distlp.errors import InputError
 from distlp.io.location import Location
-from distlp.io.solution import RESULT, read_history, read_result
+from distlp.io.solution import RESULT, is_report, read_history, read_result
 from distlp.memory import format_bytes
 from distlp.report import chart
 from distlp.report.chart import Chart
 from distlp.result import Progress, Status
 from distlp.wording import duration, printable, sizes, summary
 
-_OPENING = b'<!DOCTYPE html>\n<meta name="generator" content="distlp">'
 _ERRORS = ("primal_residual", "dual_residual", "gap")
 
 
@@ -22,16 +20,14 @@ def write_report(solution: Location, file: Location, *, overwrite: bool) -> None
     """An earlier report is replaced without asking."""
     if file.is_dir():
         raise InputError(f"{file}: is a directory; name a file, such as report.html")
-    if file.exists() and not overwrite:
-        with file.open_to_read() as stream:
-            if stream.read(len(_OPENING)) != _OPENING:
-                raise InputError(f"{file}: exists and is not a report; pass --overwrite or choose another path")
-    page = render(solution)
+    if file.exists() and not overwrite and not is_report(file):
+        raise InputError(f"{file}: exists and is not a report; pass --overwrite or choose another path")
+    page = _render(solution)
     with file.open_to_write() as stream:
         stream.write(page.encode(errors="backslashreplace"))
 
 
-def render(solution: Location) -> str:
+def _render(solution: Location) -> str:
     result, history = read_result(solution), read_history(solution)
     templates = Environment(
         loader=PackageLoader("distlp.report", "."),
@@ -48,7 +44,10 @@ def render(solution: Location) -> str:
             facts["size"] = sizes(result["rows"], result["cols"], result["nnz"])
         if "tol" in result:
             facts["tolerance"] = f"{result['tol']:g}" + ", without the guard" * (result.get("guard") is False)
-        charts = _charts(history.checks, result.get("tol")) if history and history.checks else None
+        levels = {result[key] for key in ("tol", "gap_tol") if key in result}
+        if len(levels) == 2:
+            facts["tolerance"] += f", {result['gap_tol']:g} for the gap"
+        charts = _charts(history.checks, sorted(levels)) if history and history.checks else None
     except (KeyError, TypeError, ValueError, IndexError, OverflowError) as error:
         raise InputError(f"{solution / RESULT}: is not as distlp writes it ({error!r}); restore the file") from None
     del facts["status"]
@@ -57,12 +56,12 @@ def render(solution: Location) -> str:
     return page.render(title=title, result=result, facts=facts, history=history, charts=charts, frame=chart)
 
 
-def _charts(checks: list[Progress], tol: Any) -> dict[str, Chart]:
+def _charts(checks: list[Progress], tolerances: list[float]) -> dict[str, Chart]:
     steps = [check.iterations for check in checks]
     restarts = [before.iterations for before, after in pairwise(checks) if after.restarts > before.restarts]
     errors = {name.replace("_", " "): [getattr(check, name) for check in checks] for name in _ERRORS}
     weights = {"primal weight": [check.primal_weight or float("nan") for check in checks]}
     return {
-        "errors": Chart.of(steps, errors, restarts, tol, 340),
-        "weight": Chart.of(steps, weights, restarts, None, 190),
+        "errors": Chart.of(steps, errors, restarts, tolerances, 340),
+        "weight": Chart.of(steps, weights, restarts, [], 190),
     }

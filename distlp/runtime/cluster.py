@@ -3,20 +3,27 @@
 import logging
 import os
 import signal
+import threading
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, wait
 from contextlib import ExitStack, contextmanager, suppress
 from importlib.util import find_spec
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from distlp.backends.devices import count_gpus
 from distlp.errors import ClusterError, InputError
 from distlp.io.credentials import without_credentials
 from distlp.options import ClusterOptions
+from distlp.progress import Meter
+
+if TYPE_CHECKING:
+    from distlp.runtime.team import Team
 
 logger = logging.getLogger(__name__)
 
 _LOOPBACK = "127.0.0.1"
+_POLL_SECONDS = 0.2
 _QUIET_DASK = {
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "1s",
@@ -59,6 +66,23 @@ def connect(options: ClusterOptions, device: str = "cpu", watch: Callable[[], No
         if options.workers is None:
             wait_for_workers(client, options.min_workers or 1, watch)
         yield client
+
+
+def form_team(
+    client: Any, meter: Meter, watch: Callable[[], None] = lambda: None, workers: list[str] | None = None
+) -> "Team":
+    """Of the named workers, or else of all; or with no client, of this process."""
+    if client is None:
+        from distlp.runtime.team import LocalTeam
+
+        def watchful(phase: str, done: float, total: float | None) -> None:
+            watch()
+            meter(phase, done, total)
+
+        return LocalTeam(watchful)
+    from distlp.runtime.dask_team import DaskTeam
+
+    return DaskTeam(client, meter, watch, workers)
 
 
 @contextmanager
@@ -155,11 +179,31 @@ def _client_of_scheduler(options: ClusterOptions, watch: Callable[[], None]) -> 
             if time.monotonic() > deadline:
                 raise InputError(f"{file}: no such scheduler file; start `dask scheduler --scheduler-file {file}`")
             watch()
-            time.sleep(0.2)
+            time.sleep(_POLL_SECONDS)
     place = file or without_credentials(str(options.scheduler))
     try:
-        return Client(options.scheduler, scheduler_file=file, set_as_default=False)
+        return _connected(lambda: Client(options.scheduler, scheduler_file=file, set_as_default=False), watch)
     except (ValueError, TypeError) as error:
         raise InputError(f"{place}: gives no scheduler's address ({error}); use the form tcp://HOST:8786") from None
     except (OSError, RuntimeError) as error:
         raise ClusterError(f"the scheduler at {place} cannot be reached ({error}); check that it runs") from None
+
+
+def _connected(open_client: Callable[[], Any], watch: Callable[[], None]) -> Any:
+    """Connecting blocks until Dask's own timeout, so it gets a thread."""
+    client: Future[Any] = Future()
+
+    def attempt() -> None:
+        try:
+            client.set_result(open_client())
+        except Exception as error:
+            client.set_exception(error)
+
+    threading.Thread(target=attempt, name="distlp-connect", daemon=True).start()
+    try:
+        while not wait([client], _POLL_SECONDS).done:
+            watch()
+    except BaseException:
+        client.add_done_callback(lambda late: late.exception() or late.result().close())
+        raise
+    return client.result()

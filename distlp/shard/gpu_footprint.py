@@ -16,10 +16,9 @@ from distlp.shard.survey import Survey
 RESERVE_BYTES = 1_500_000_000
 """An allowance, not a measurement, for the CUDA context, NCCL's buffers and cuSPARSE's workspace."""
 MOST_GPUS = 1024
-MOST_VARIED = Variety()
 
 
-def gpu_bytes(plan: Plan, variety: Variety = MOST_VARIED) -> Indices:
+def gpu_bytes(plan: Plan, variety: Variety) -> Indices:
     """By rank: distlp's own arrays at their peak, without the reserve."""
     entries, major, minor = plan.entries, plan.lines(plan.major), plan.lines(plan.major.other)
     panels = 1 + (plan.shared_lines(plan.major) > 0) + (entries + major) // loading.LARGEST_PANEL
@@ -41,7 +40,7 @@ def unstreamed_bytes(plan: Plan, variety: Variety) -> Indices:
     return minor * (8 * (STATE_VECTORS + 3 + variety.data_vectors[axis]) + 4) + 8 * len(Sum) * lanes
 
 
-def gpus_needed(survey: Survey, gpu_memory: int, variety: Variety = MOST_VARIED) -> int | None:
+def gpus_needed(survey: Survey, gpu_memory: int, variety: Variety) -> int | None:
     """A count of GPUs whose plan fits beside the reserve, where one fewer does not. None if none is found."""
     room, too_few, count = gpu_memory - RESERVE_BYTES, 0, 1
 

@@ -104,7 +104,7 @@ class TileLoader:
 
     def load_point(self, tile: Tile, axis: Axis, pieces: Iterable[Values]) -> None:
         """Set `point` from pieces that, over all ranks, give each line once and in the user's signs."""
-        sign = -1.0 if axis is Axis.ROWS and self._assignment.header.sense == "max" else 1.0
+        sign = self._assignment.header.sign if axis is Axis.ROWS else 1.0
         self._done, self._total = 0, self.layouts[axis].length
         with self._buckets(axis) as buckets:
             for values in route_lines(pieces, axis, self._assignment.plan, self._peers):

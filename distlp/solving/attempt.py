@@ -47,6 +47,7 @@ class Attempt:
     def run(self) -> tuple[Distributed, Result]:
         """Afterwards the team's candidate is the answer."""
         team, record, check = self.team, self.record, Check.before_start()
+        record.basis = None
         held, presolves = self._gather()
         if held and presolves:
             check = self._solve_reduced(held)
@@ -124,7 +125,7 @@ class Attempt:
         self, problem: Distributed, source: Source, task: Task, check: Check
     ) -> tuple[Distributed, Status, Check]:
         weight, status = self.start.weight if self.start else None, None
-        with self.budget.stopwatch("checks and restarts"):
+        with self.budget.stopwatch("restarts and verdicts"):
             if problem.working_set_bytes is not None and (task.state.working_set or not task.state.tile):
                 method = self._working_set_method(problem, task)
                 status, check = method.run(check, weight)

@@ -1,4 +1,14 @@
-"""From a first-order optimum to a vertex and its basis, by HiGHS."""
+"""From a first-order optimum to a vertex and its basis, by HiGHS.
+
+Its crossover holds the GIL and cannot be stopped, so this module runs as a process of its own.
+"""
+
+import os
+import pickle
+import subprocess
+import sys
+import threading
+import time
 
 import numpy as np
 
@@ -6,33 +16,45 @@ from distlp.algorithm.budget import Budget
 from distlp.io.arrays import Arrays
 from distlp.pieces import Floats
 from distlp.result import Basis
-from distlp.solving.highs import finishes, highs_with, sign_of, solution_of
+from distlp.solving.highs import finishes, highs_with, solution_of
 
 _STATUS_NAMES = np.array(["lower", "basic", "upper", "zero", "lower"])  # by HighsBasisStatus
 
 
-def find_vertex(
-    problem: Arrays, x: Floats, y: Floats, tol: float, budget: Budget
-) -> tuple[Floats, Floats, Basis] | None:
-    """x, y and the basis. None if HiGHS is stopped, or reaches no optimal vertex."""
+Vertex = tuple[Floats, Floats, Basis]
+
+
+def find_vertex(problem: Arrays, x: Floats, y: Floats, tol: float, budget: Budget) -> Vertex | None:
+    """x, y and the basis. None if HiGHS is stopped, fails, or reaches no optimal vertex."""
+    request, replies = pickle.dumps((problem, x, y, tol), pickle.HIGHEST_PROTOCOL), []
+    child = subprocess.Popen(
+        [sys.executable, "-P", "-m", __name__],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        env={**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)},
+        process_group=0,  # Ctrl-C is for the parent
+    )
+    if not finishes(lambda: replies.append(child.communicate(request)[0]), child.kill, budget, "crossover"):
+        return None
+    return None if child.returncode else pickle.loads(replies[0])
+
+
+def _cross_over(problem: Arrays, x: Floats, y: Floats, tol: float) -> Vertex | None:
     from highspy import HighsModelStatus, HighsStatus
 
-    sign, strict = sign_of(problem.header), min(max(tol / 10, 1e-10), 1e-7)
+    sign, strict = problem.header.sign, min(max(tol / 10, 1e-10), 1e-7)
     tolerances = {"primal_feasibility_tolerance": strict, "dual_feasibility_tolerance": strict}
-    if not (highs := highs_with(problem, budget, solver="simplex", presolve="off", **tolerances)):
+    if not (highs := highs_with(problem, solver="simplex", presolve="off", **tolerances)):
         return None
     y = sign * y
     x, reduced_costs = _complementary(x, sign * problem.c - problem.A.T @ y, problem.col_lower, problem.col_upper)
     activities, y = _complementary(problem.A @ x, y, problem.row_lower, problem.row_upper)
     start = solution_of(x, reduced_costs, y, activities)
 
-    def cross_over() -> None:
-        if not problem.nnz or highs.crossover(start) == HighsStatus.kError:
-            highs.setSolution(start)
-        highs.run()  # simplex removes what the tolerance of the point has left
-
-    solved = HighsModelStatus.kOptimal, HighsModelStatus.kModelEmpty
-    if not finishes(cross_over, budget, "crossover") or highs.getModelStatus() not in solved:
+    if not problem.nnz or highs.crossover(start) == HighsStatus.kError:
+        highs.setSolution(start)
+    highs.run()  # simplex removes what the tolerance of the point has left
+    if highs.getModelStatus() not in (HighsModelStatus.kOptimal, HighsModelStatus.kModelEmpty):
         return None
     solution, basis = highs.getSolution(), highs.getBasis()
     cols, rows = (_STATUS_NAMES[np.array(each, int)] for each in (basis.col_status, basis.row_status))
@@ -46,3 +68,16 @@ def _complementary(value: Floats, multiplier: Floats, lower: Floats, upper: Floa
     value, bound = np.clip(value, lower, upper), np.where(multiplier > 0, lower, upper)
     at_bound = np.abs(value - bound) <= np.abs(multiplier)
     return np.where(at_bound, bound, value), np.where(at_bound, multiplier, 0.0)
+
+
+def _end_with(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(1)
+    os._exit(1)
+
+
+if __name__ == "__main__":
+    threading.Thread(target=_end_with, args=[os.getppid()], daemon=True).start()
+    with open(os.dup(1), "wb") as reply:
+        os.dup2(2, 1)  # anything that HiGHS prints must not get into the reply
+        pickle.dump(_cross_over(*pickle.load(sys.stdin.buffer)), reply, pickle.HIGHEST_PROTOCOL)

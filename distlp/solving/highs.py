@@ -2,7 +2,6 @@
 
 import math
 import threading
-import time
 from collections.abc import Callable, Iterator
 from itertools import chain
 from typing import Any
@@ -50,26 +49,22 @@ def gather(source: Source, room: float) -> tuple[Source, Arrays | None]:
     return arrays, arrays
 
 
-def sign_of(header: Header) -> float:
-    return -1.0 if header.sense == "max" else 1.0
-
-
 def norms_of(problem: Arrays) -> Norms:
     b = np.maximum(*(np.where(np.isfinite(v), np.abs(v), 0.0) for v in (problem.row_lower, problem.row_upper)))
     return Norms(math.sqrt(np.square(b).sum()), math.sqrt(np.square(problem.c).sum()))
 
 
-def highs_with(problem: Arrays, budget: Budget, **options: Any) -> Any:
+def highs_with(problem: Arrays, **options: Any) -> Any:
     """A `Highs` that holds the problem as a minimisation without its offset, or None if it refuses it."""
     import highspy
 
     highs = highspy.Highs()
     # By default HiGHS would drop entries under 1e-9 and refuse those over 1e15.
     common = {"output_flag": False, "small_matrix_value": 1e-12, "large_matrix_value": math.inf}
-    for name, value in {**common, "time_limit": max(budget.deadline - time.monotonic(), 0.0), **options}.items():
+    for name, value in {**common, **options}.items():
         highs.setOptionValue(name, value)
     A, (rows, cols) = problem.A.tocsc(), problem.A.shape
-    cost = sign_of(problem.header) * problem.c
+    cost = problem.header.sign * problem.c
     bounds = problem.col_lower, problem.col_upper, problem.row_lower, problem.row_upper
     matrix = A.indptr.astype(np.int32), A.indices.astype(np.int32), A.data
     by_columns, minimise = int(highspy.MatrixFormat.kColwise), int(highspy.ObjSense.kMinimize)
@@ -87,11 +82,15 @@ def solution_of(x: Any, reduced_costs: Any, y: Any, activities: Any) -> Any:
     return solution
 
 
-def finishes(work: Callable[[], object], budget: Budget, phase: str) -> bool:
-    """HiGHS notices neither an interrupt nor, at times, its time limit. So it gets a thread that can be left behind."""
-    thread = threading.Thread(target=work, name="distlp-highs", daemon=True)
+def finishes(work: Callable[[], object], cancel: Callable[[], object], budget: Budget, phase: str) -> bool:
+    """Work on a thread, while this one watches the budget. After `cancel`, the work is left to end by itself."""
+    thread = threading.Thread(target=work, name="distlp-highs")  # a daemon within HiGHS would abort the exit
     thread.start()
-    while thread.is_alive() and not budget.stop_reason():
-        budget.meter(phase, 0, None)
-        thread.join(_WAKE_SECONDS)
-    return not thread.is_alive()
+    try:
+        while thread.is_alive() and not budget.stop_reason():
+            budget.meter(phase, 0, None)
+            thread.join(_WAKE_SECONDS)
+    finally:
+        if is_cut := thread.is_alive():
+            cancel()
+    return not is_cut

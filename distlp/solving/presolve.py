@@ -12,7 +12,7 @@ from distlp.algorithm.budget import Budget
 from distlp.algorithm.measures import Norms
 from distlp.io.arrays import Arrays
 from distlp.pieces import Floats, Header
-from distlp.solving.highs import ENTRY_BYTES, finishes, highs_with, norms_of, sign_of, solution_of
+from distlp.solving.highs import ENTRY_BYTES, finishes, highs_with, norms_of, solution_of
 from distlp.solving.warm_start import WarmStart
 
 logger = logging.getLogger(__name__)
@@ -49,9 +49,12 @@ class Reduction:
         from scipy.sparse import csc_array
 
         # For this solver, HiGHS leaves out the reductions that can only be undone with a basis.
-        highs = highs_with(original, budget, solver="pdlp")
-        reduced = HighsPresolveStatus.kReduced, HighsPresolveStatus.kReducedToEmpty
-        if not (highs and finishes(highs.presolve, budget, "presolving") and highs.getModelPresolveStatus() in reduced):
+        # It looks at the clock, and so can be cancelled, only if it starts with a finite limit.
+        if not (highs := highs_with(original, solver="pdlp", time_limit=1e30)):
+            return None
+        if not finishes(highs.presolve, lambda: highs.setOptionValue("time_limit", 1e-9), budget, "presolving"):
+            return None
+        if highs.getModelPresolveStatus() not in (HighsPresolveStatus.kReduced, HighsPresolveStatus.kReducedToEmpty):
             return None
         lp = highs.getPresolvedLp()
         matrix, shape = lp.a_matrix_, (lp.num_row_, lp.num_col_)
@@ -61,7 +64,7 @@ class Reduction:
             np.array(v, float) for v in (lp.col_cost_, lp.row_lower_, lp.row_upper_, lp.col_lower_, lp.col_upper_)
         )
         problem = Arrays(Header(*shape, name="after presolve"), c, A, *bounds)
-        return cls(problem, replace(norms_of(original), constant=lp.offset_), highs, sign_of(original.header))
+        return cls(problem, replace(norms_of(original), constant=lp.offset_), highs, original.header.sign)
 
     def undo(
         self, primal: tuple[Floats, Floats], dual: tuple[Floats, Floats], weight: float | None

@@ -25,7 +25,7 @@ _STOPS = {
 
 
 def progress_of(check: Check, header: Header, seconds: float) -> Progress:
-    sign, measures = (-1.0 if header.sense == "max" else 1.0), check.measures
+    sign, measures = header.sign, check.measures
     return Progress(
         iterations=check.iterations,
         seconds=seconds,
@@ -63,7 +63,9 @@ def explain(status: Status, check: Check, test: StoppingTest) -> str:
     )
 
 
-def explain_early_stop(status: Status) -> str:
+def explain_early_stop(status: Status, is_recovering: bool) -> str:
+    if is_recovering:
+        return f"{_STOPS[status]} after a worker was lost, so there is no point; solve again to resume"
     return f"{_STOPS[status]} before the problem was loaded, so there is no point and nothing was written"
 
 

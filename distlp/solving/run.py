@@ -21,8 +21,8 @@ from distlp.options import ClusterOptions, Options
 from distlp.pieces import Source
 from distlp.progress import Meter, no_meter
 from distlp.result import Fetch, Progress, Result
-from distlp.runtime.cluster import connect, turn_on_gpus
-from distlp.runtime.team import LocalTeam, Team
+from distlp.runtime.cluster import connect, form_team, turn_on_gpus
+from distlp.runtime.team import Team
 from distlp.shard.grid import check_grid
 from distlp.shard.shard import Shard
 from distlp.solving import reporting, vectors
@@ -73,7 +73,8 @@ class Run:
                     client = team_stack.enter_context(connect(self.cluster, options.device, self._lookout.watch))
                 return self._outlast_workers(client, team_stack, source, checkpoints)
         except Stopped as stop:
-            return self._record.result(stop.status, Check.before_start(), reporting.explain_early_stop(stop.status))
+            message = reporting.explain_early_stop(stop.status, self._record.recoveries > 0)
+            return self._record.result(stop.status, Check.before_start(), message)
         except MemoryError as error:
             raise DistlpError(f"out of memory ({error}); solve on a cluster with more of it") from None
 
@@ -104,7 +105,8 @@ class Run:
             try:
                 with ExitStack() as stack:
                     with self._budget.stopwatch("starting"):
-                        stack.callback((team := self._form_team(client, workers)).close)
+                        team = form_team(client, self.meter, self._lookout.watch, workers)
+                    stack.callback(team.close)
                     size = team.size
                     problem, result = self._attempt(client, team, source, checkpoints)
                     return replace(result, _fetch=self._keep_vectors(team, [team_stack, stack], problem, result))
@@ -118,13 +120,6 @@ class Run:
                     )
                     raise
                 workers = self._regroup(client, size, loss)
-
-    def _form_team(self, client: Any, workers: list[str] | None) -> Team:
-        if client is None:
-            return LocalTeam(self._lookout.meter)
-        from distlp.runtime.dask_team import DaskTeam
-
-        return DaskTeam(client, self.meter, self._lookout.watch, workers)
 
     def _regroup(self, client: Any, size: int, loss: WorkerLost) -> list[str]:
         from distlp.runtime.staffing import workers_after_loss
@@ -146,6 +141,7 @@ class Run:
         with ExitStack() as stack:
             if output := self._output():
                 stack.enter_context(output)
+                stack.push(lambda failure, *_: team.close() if failure else None)  # before its files are removed
                 team.require_sight(output.beacon, output.target, "write the solution to shared storage")
             if checkpoints:
                 checkpoints.check_visible(team)

@@ -17,7 +17,7 @@ class OptimalityTest:
     def __init__(self, header: Header, tol: float, gap_tol: float, guard: bool) -> None:
         self._header, self._tol, self._guard = header, tol, guard
         self._limits = {"primal_residual": tol, "dual_residual": tol, "gap": gap_tol}
-        self._sign = -1.0 if header.sense == "max" else 1.0
+        self._sign = header.sign
         self._violations = self._bounds = self._unpriced = self._costs = 0.0  # squared norms
         self._primal = self._dual = self._primal_terms = 0.0
         self._faults: dict[str, str] = {}

@@ -14,7 +14,7 @@ class RayTest:
     """A Farkas ray lies on the rows, an improving ray on the columns. The other table is not looked at."""
 
     def __init__(self, header: Header, status: Status) -> None:
-        self._is_farkas, self._sign = status is Status.PRIMAL_INFEASIBLE, -1.0 if header.sense == "max" else 1.0
+        self._is_farkas, self._sign = status is Status.PRIMAL_INFEASIBLE, header.sign
         self._gain = self._terms = self._rounding = self._worst = 0.0
         self._worst_line = self._forbidden = ""
         self._crossed = False

@@ -68,18 +68,32 @@ def test_the_manifest_meets_the_operators_schema_and_the_commands_flags():
     assert not validator.is_valid(job["spec"])
 
 
-@pytest.mark.parametrize("script", ["single-node.sh", "slurm.sbatch"])
-def test_a_script_solves_on_dask_cuda_workers_and_leaves_nothing(tmp_path, script):
+def job_environment(folder):
     require_module("dask_cuda")
-    problem, name = random_problem(7, 8, 12, density=0.6, spread=0.0), "a $(touch run) 'problem' *"
-    problem.write(tmp_path / "problem")
-    (tmp_path / "problem").rename(tmp_path / name)
-    (tools := tmp_path / "tools").mkdir()
+    (tools := folder / "tools").mkdir()
     (tools / "srun").write_text('#!/bin/sh\nshift\nexec "$@"\n')  # a job of one node: this one
     (tools / "srun").chmod(0o755)
     slurm = {"SLURM_JOB_ID": "1", "SLURM_JOB_NUM_NODES": "1", "SLURM_GPUS_ON_NODE": "2", "INTERFACE": "lo"}
     path = os.pathsep.join([str(tools), str(BIN), os.environ["PATH"]])
-    environment = {**os.environ, **TWO_ABSENT_GPUS, **slurm, "PATH": path, "TMPDIR": str(tools)}
+    return {**os.environ, **TWO_ABSENT_GPUS, **slurm, "PATH": path, "TMPDIR": str(tools)}
+
+
+def test_slurms_notice_ends_a_job_with_a_checkpoint(tmp_path):
+    random_problem(50, 200, 300, spread=6).write(tmp_path / "lp")
+    command = [CLUSTER / "slurm.sbatch", "solve", "lp", "--device", "cpu", "--tol", "1e-300", "--checkpoint", "saved"]
+    with subprocess.Popen(command, cwd=tmp_path, env=job_environment(tmp_path), stderr=subprocess.PIPE) as job:
+        next(line for line in job.stderr if b"steps/s" in line)
+        job.terminate()
+        job.communicate()
+    assert (job.returncode, len(list(tmp_path.glob("saved/*/checkpoint.json")))) == (130, 1)
+
+
+@pytest.mark.parametrize("script", ["single-node.sh", "slurm.sbatch"])
+def test_a_script_solves_on_dask_cuda_workers_and_leaves_nothing(tmp_path, script):
+    environment = job_environment(tmp_path)
+    problem, name = random_problem(7, 8, 12, density=0.6, spread=0.0), "a $(touch run) 'problem' *"
+    problem.write(tmp_path / "problem")
+    (tmp_path / "problem").rename(tmp_path / name)
     command = [CLUSTER / script, "solve", name, "--device", "cpu", "--tol", "1e-6", "--json"]
 
     processes, hosts = set(), set()

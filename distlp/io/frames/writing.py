@@ -21,7 +21,7 @@ from distlp.pieces import Cols, Entries, Header, Indices, Rows
 
 _REQUIRED = {"entries": ["row", "col", "value"], "rows": ["row"], "cols": ["col", "cost"]}
 _DEFAULTS = {"entries": {}, "rows": {"lower": -np.inf, "upper": np.inf}, "cols": {"lower": 0.0, "upper": np.inf}}
-_BINS = 1 << 16
+_BINS, _FAN_IN = 1 << 16, 32
 
 
 def write_frames(target: Location, header: Header, entries: Any, rows: Any, cols: Any, *, overwrite: bool) -> None:
@@ -34,8 +34,7 @@ def write_frames(target: Location, header: Header, entries: Any, rows: Any, cols
             *_for_partitions(_write_lines, cols, Cols, header, output),
         ]
         width = header.rows // _BINS + 1
-        counts = _for_partitions(_count_by_bin, entries, header, width)
-        totals, _ = dask.compute(dask.delayed(sum)(counts, np.zeros(_BINS, np.int64)), tasks)
+        totals, _ = dask.compute(_added_up(_for_partitions(_count_by_bin, entries, header, width)), tasks)
         check_lines(output, header)
         blocks = []
         if totals.any():
@@ -49,12 +48,12 @@ def _prepared(table: str, frame: Any) -> Any:
     if not isinstance(frame, pd.DataFrame | dd.DataFrame):
         raise InputError(f"{table} has type {type(frame).__name__}; give a Dask or pandas DataFrame")
     required, present = _REQUIRED[table], list(frame.columns)
-    if set(getattr(frame.index, "names", [frame.index.name])) & (set(required) - set(present)):
+    optional = [*_DEFAULTS[table], "name"] if _DEFAULTS[table] else []
+    if set(getattr(frame.index, "names", [frame.index.name])) & ({*required, *optional} - set(present)):
         frame = frame.reset_index()
         present = list(frame.columns)
     if absent := [name for name in required if present.count(name) != 1]:
         raise InputError(f"{table} needs one column named {absent[0]}, and has {present}; rename or add it")
-    optional = [*_DEFAULTS[table], "name"] if _DEFAULTS[table] else []
     for name in present:  # other columns are ignored, but a lost "Upper" would change the answer
         if (meant := str(name).strip().lower()) in optional and meant not in present:
             raise InputError(f"{table} has a column {name!r}; spell it {meant!r}")
@@ -69,6 +68,13 @@ def _prepared(table: str, frame: Any) -> Any:
 def _for_partitions(function: Any, frame: Any, *arguments: Any) -> list[Any]:
     opaque = [dask.delayed(argument, traverse=False) for argument in arguments]
     return [dask.delayed(function)(part, number, *opaque) for part, number in zip(frame.to_delayed(), count())]
+
+
+def _added_up(counts: list[Any]) -> Any:
+    """In a tree, so that no task holds the counts of all partitions."""
+    while len(counts) > _FAN_IN:
+        counts = [_added_up(counts[first : first + _FAN_IN]) for first in range(0, len(counts), _FAN_IN)]
+    return dask.delayed(sum)(counts, np.zeros(_BINS, np.int64))
 
 
 def _batch(table: str, number: int, frame: Any) -> Batch:
@@ -97,6 +103,8 @@ def _write_lines(frame: Any, number: int, kind: type[Rows | Cols], header: Heade
     output.require_sight()
     if not frame.empty:
         batch = _batch(kind.__name__.lower(), number, frame)
+        if kind is Cols and (missing := frame["lower"].isna().to_numpy()).any():
+            raise batch.refuse(int(missing.argmax()), "lower is missing; fill in 0, or -inf for a free variable")
         write_lines(output.staging, kind, number, [rows_in(batch, header) if kind is Rows else cols_in(batch, header)])
 
 
