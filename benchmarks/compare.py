@@ -18,6 +18,7 @@ from benchmarks.harness import MB, geometric_mean, models_in, print_row
 from benchmarks.peers import run_solver
 
 SHIFT_SECONDS = 1.0
+DEFAULT_SOLVERS = ["distlp", "ortools-pdlp", "highs-pdlp", "highs-hipdlp", "highs-ipm"]
 HALVES = {"all": slice(None), "tuning": slice(0, None, 2), "held-out": slice(1, None, 2)}
 Runs = dict[str, dict[str, dict[str, Any]]]
 """By solver, then by LP."""
@@ -99,7 +100,7 @@ def plot(runs: Runs, arguments: argparse.Namespace) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=[s for s in SOLVERS if s != "distlp-pdlp"])
+    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=DEFAULT_SOLVERS)
     parser.add_argument("--half", choices=HALVES, default="all", help="Every other LP, in the order of their names.")
     parser.add_argument("--only", nargs="+", metavar="NAME")
     parser.add_argument("--tol", type=float, default=1e-4)

@@ -79,7 +79,7 @@ def highs(lp: dict[str, Any], settings: argparse.Namespace) -> Solve:
         ended = highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kUnknown
         return {
             "claimed": solver.getModelStatus() in ended,
-            "steps": info.ipm_iteration_count if method == "ipm" else info.pdlp_iteration_count,
+            "steps": getattr(info, f"{method.removeprefix('hi')}_iteration_count"),
             "x": solution.col_value,
             "y": solution.row_dual,
         }
@@ -111,6 +111,7 @@ SOLVERS = {
     "highs-pdlp": highs,
     "highs-hipdlp": highs,
     "highs-ipm": highs,
+    "highs-simplex": highs,
 }
 
 

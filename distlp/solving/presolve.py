@@ -20,7 +20,7 @@ logger = logging.getLogger(__name__)
 AUTO_ROOM = ENTRY_BYTES * 10_000_000
 """Larger problems are not gathered unless presolve is asked for."""
 _FEWEST_ENTRIES = 50_000
-_LEAST_REMOVABLE = 0.5
+_LEAST_REMOVABLE = 0.15
 
 
 def looks_worthwhile(problem: Arrays) -> bool:
