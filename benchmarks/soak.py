@@ -13,7 +13,6 @@ import tempfile
 import threading
 import time
 from collections import Counter
-from contextlib import suppress
 from itertools import count
 from pathlib import Path
 
@@ -40,13 +39,33 @@ def leaks() -> list[str]:
     return threads + mapped + ["a tile" for each in gc.get_objects() if type(each).__name__ == "Tile"]
 
 
-def kill_at_random(client, rng: random.Random, kills: int, done: threading.Event, victims: list[int]) -> None:
-    while len(victims) < kills and not done.wait(rng.uniform(0.05, 2.0)):
-        with suppress(Exception):  # the victim may be dead already
-            address = rng.choice(sorted(client.nthreads()))
-            pid = client.run(os.getpid, workers=[address])[address]
-            os.kill(pid, signal.SIGKILL)
-            victims.append(pid)
+class Killer(threading.Thread):
+    """Most kills wait for the solve to step again. The others fall into its recovery, or its first loading."""
+
+    def __init__(self, client, seed: float, most: int) -> None:
+        super().__init__()
+        self._nannies, self._rng, self._most = list(client.cluster.workers.values()), random.Random(seed), most
+        self.stepping, self.done, self.kills = threading.Event(), threading.Event(), 0
+
+    def run(self) -> None:
+        while self.kills < self._most:
+            if self._rng.random() < 0.7:
+                self.stepping.wait()
+            if self.done.wait(self._rng.uniform(0, 0.6 if self.stepping.is_set() else 5)):
+                return
+            # A nanny does not replace a worker that is killed while it starts.
+            worker = self._rng.choice(self._nannies).process
+            if worker and worker.status.name == "running" and worker.pid:
+                os.kill(worker.pid, signal.SIGKILL)
+                self.kills += 1
+                self.done.wait(0.3)
+                self.stepping.clear()
+
+    def stop(self) -> None:
+        self.done.set()
+        while self.is_alive():
+            self.stepping.set()
+            self.join(0.1)
 
 
 def check_for_leaks(client, folder: Path) -> None:
@@ -78,18 +97,14 @@ def main() -> None:
                 harness.distlp(
                     "generate", "ot" if kind == "ot" else "mcf", folder / "lp", "--nnz", nnz, "--seed", number, "-q"
                 )
-                done, victims = threading.Event(), []
-                kills = min(MOST_KILLS_IN_A_SOLVE, arguments.kills - totals["kills"])
-                killer = threading.Thread(
-                    target=kill_at_random, args=(client, random.Random(rng.random()), kills, done, victims)
-                )
+                killer = Killer(client, rng.random(), min(MOST_KILLS_IN_A_SOLVE, arguments.kills - totals["kills"]))
                 places = {"out": folder / "out", "checkpoint": folder / "saved", "scratch": folder / "scratch"}
+                options = {**options, **places, "callback": lambda _, killer=killer: killer.stepping.set()}
                 killer.start()
                 try:
-                    result = distlp.solve(folder / "lp", client=client, checkpoint_every=0.2, **places, **options)
+                    result = distlp.solve(folder / "lp", client=client, checkpoint_every=0.2, **options)
                 finally:
-                    done.set()
-                    killer.join()
+                    killer.stop()
                 if result.status != "optimal":
                     raise SystemExit(f"solve {number} ended as {result.status}")
                 harness.distlp("verify", folder / "lp", folder / "out", "-q")
@@ -98,13 +113,13 @@ def main() -> None:
             print_row(
                 number,
                 kind,
-                len(victims),
+                killer.kills,
                 result.recoveries,
                 result.iterations,
                 result.total_seconds,
                 round(resident / MB),
             )
-            totals.update(solves=1, kills=len(victims), recoveries=result.recoveries)
+            totals.update(solves=1, kills=killer.kills, recoveries=result.recoveries)
     faulthandler.cancel_dump_traceback_later()
     print(f"all verified, and nothing left behind: {dict(totals)}")
 

@@ -33,6 +33,8 @@ _QUIET_DASK = {
     "distributed.scheduler.reuse-broadcast-comm": True,
 }
 """Dask's own watching of itself takes a tenth of the cores on which local workers step in lockstep."""
+_KEEP_NANNIES = {"distributed.deploy.lost-worker-timeout": "3650d"}
+"""Otherwise a worker that is down again 15 s after it was lost is never restarted."""
 
 
 @contextmanager
@@ -57,7 +59,7 @@ def connect(options: ClusterOptions, device: str = "cpu", watch: Callable[[], No
         elif options.workers is not None:
             import dask
 
-            stack.enter_context(dask.config.set(_QUIET_DASK))
+            stack.enter_context(dask.config.set(_QUIET_DASK | _KEEP_NANNIES))
             with _signals_blocked():
                 cluster = stack.enter_context(_local_cluster(options.workers, device))
             client = stack.enter_context(Client(cluster, set_as_default=False))
