@@ -1,6 +1,6 @@
 # One image for the scheduler, the workers and the client. From the repository's root:
 #
-#     docker build --file cluster/Dockerfile --tag distlp:0.1.0 .
+#     docker build --file cluster/Dockerfile --tag distlp:0.2.0 .
 #
 # The CUDA libraries come as wheels, and the NVIDIA container runtime brings the host's driver.
 FROM python:3.11-slim

@@ -11,7 +11,7 @@ spec:
       restartPolicy: Never
       containers:
         - name: job
-          image: &image distlp:0.1.0
+          image: &image distlp:0.2.0
           args:
             - distlp
             - solve

@@ -21,7 +21,7 @@ from distlp.runtime.cluster import connect, form_team
 from distlp.shard.shard import Shard
 from distlp.version import __version__
 
-ALL_REDUCE_LENGTH = {"cpu": 1 << 20, "cuda": 1 << 23}
+_ALL_REDUCE_LENGTH = {"cpu": 1 << 20, "cuda": 1 << 23}
 _ROUNDS = 5
 _PACKAGES = ("numpy", "numba", "pyarrow", "distributed", "dask-cuda")
 
@@ -104,7 +104,7 @@ def _check_all_reduce(shard: Shard, device: str) -> dict[str, Any]:
         xp = cupy
     rank, size = shard.peers.rank, shard.peers.size
     group = shard.peers.group(range(size), device)
-    ramp = xp.arange(ALL_REDUCE_LENGTH[device], dtype=np.float64)  # whole numbers, whose sums are exact
+    ramp = xp.arange(_ALL_REDUCE_LENGTH[device], dtype=np.float64)  # whole numbers, whose sums are exact
     wrong = []
     for name, factor in (("sum", size * (size + 1) // 2), ("maximum", size)):
         vector = ramp * (rank + 1)

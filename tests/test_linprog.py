@@ -105,5 +105,6 @@ def test_bad_input_is_named(given, complaint):
         {"bounds": (0, 1), "options": {"presolve": 0, "maxiter": None}},
     ],
 )
+@pytest.mark.filterwarnings("ignore:Option")
 def test_odd_input_gets_scipys_status(given):
     assert distlp.linprog([-1, 0], **given).status == scipy.optimize.linprog([-1, 0], **given).status

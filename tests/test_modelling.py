@@ -22,7 +22,7 @@ A, COST = RNG.random((4, 6)), RNG.random(6)
 
 def cvxpy_model(sense):
     x, z, level = cp.Variable(6, bounds=[-1, 2]), cp.Variable((2, 2), nonneg=True), cp.Parameter(value=1.0)
-    cost = COST @ x + 0.1 * cp.norm1(x - 0.3) + cp.sum(cp.multiply(z, [[1, 2], [3, 4]])) + 5
+    cost = COST @ x + 0.1 * cp.norm1(x - 0.3) + cp.sum(cp.multiply(z, np.array([[1, 2], [3, 4]]))) + 5
     rows = [A[:3] @ x >= level, A[3] @ x == 2, z + x[0] >= np.array([[3, 4], [5, 6]])]
     return cp.Problem(cp.Minimize(cost) if sense == "min" else cp.Maximize(-cost), rows)
 

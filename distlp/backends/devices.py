@@ -1,10 +1,12 @@
 """Finding out what a process can compute on, and opening a backend there. Each is imported only when used."""
 
 import ctypes
+import gc
 import math
 import os
 import socket
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 from distlp import cgroups
@@ -87,7 +89,7 @@ def _describe_gpu(with_nccl: bool) -> Gpu:
 
     runtime = cupy.cuda.runtime
     number = runtime.getDevice()
-    cupy.get_default_memory_pool().free_all_blocks()  # what an earlier solve left is free too
+    cupy.get_default_memory_pool().free_all_blocks()  # what the pool holds is free too
     free, total = runtime.memGetInfo()
     properties = runtime.getDeviceProperties(number)
     versions = {
@@ -104,6 +106,15 @@ def _describe_gpu(with_nccl: bool) -> Gpu:
         versions["nccl"] = str(nccl.get_version())
     name = f"{properties['name'].decode()} (sm_{properties['major']}{properties['minor']})"
     return Gpu(name, f"{socket.gethostname()} {runtime.deviceGetPCIBusId(number)}", free, total, versions)
+
+
+def release_gpu_memory() -> None:
+    """CuPy keeps what was freed in its pool, where no other program can use it."""
+    import cupy
+
+    gc.collect()  # an error's traceback may hold arrays in a cycle
+    with suppress(RuntimeError):  # a device that has failed has been reported
+        cupy.get_default_memory_pool().free_all_blocks()
 
 
 def obstacle_to_cuda(workers: Sequence[str], gpus: Sequence[Gpu | NoGpu]) -> str | None:

@@ -20,7 +20,7 @@ from distlp.version import __version__
 from distlp.wording import printable
 
 
-class Commands(click.Group):
+class _Commands(click.Group):
     def invoke(self, context: click.Context) -> Any:
         try:
             return super().invoke(context)
@@ -36,7 +36,7 @@ class Commands(click.Group):
 
 
 @click.group(
-    cls=Commands,
+    cls=_Commands,
     commands=[solve, generate, convert, info, verify, report, doctor],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )

@@ -24,7 +24,7 @@ from distlp.version import __version__
 DOCUMENT = "checkpoint.json"
 FORMAT = "distlp-checkpoint"
 VERSION = 1
-KEPT = 2
+_KEPT = 2
 _NAME = re.compile(r"checkpoint-(\d{6,18})-[0-9a-f]{8}")
 _BEACON = "started"
 
@@ -68,7 +68,7 @@ class CheckpointDirectory:
         """Then remove all but the newest two that are not known to be `damaged`."""
         document = {"format": FORMAT, "version": VERSION, "writer": f"distlp {__version__}", **fields}
         write_document(folder / DOCUMENT, {**document, "crc32": _crc(document)}, durable=True)
-        kept = [each.name for each in self.committed() if each.name not in damaged][:KEPT]
+        kept = [each.name for each in self.committed() if each.name not in damaged][:_KEPT]
         for name in self._numbers().keys() - kept:
             discard(self.root / name)
 
@@ -101,13 +101,13 @@ def _crc(fields: Mapping[str, Any]) -> int:
     return zlib.crc32(json.dumps(fields, sort_keys=True).encode())
 
 
-def key_of(table: str) -> str:
+def _key_of(table: str) -> str:
     return "row" if table.endswith("rows") else "col"
 
 
 def write_lines(folder: Location, table: str, rank: int, columns: Sequence[str], pieces: Iterable[Any]) -> Sums:
     """Write one rank's file of a table. A piece is the lines' global indices, then the values of each column."""
-    sums, key = Sums(), key_of(table)
+    sums, key = Sums(), _key_of(table)
 
     def records() -> Iterator[dict[str, Any]]:
         for index, *values in pieces:
@@ -121,14 +121,14 @@ def write_lines(folder: Location, table: str, rank: int, columns: Sequence[str],
 
 def open_lines(folder: Location, table: str, columns: Sequence[str]) -> Table:
     try:
-        return Table.open(folder / table, (key_of(table), *columns))
+        return Table.open(folder / table, (_key_of(table), *columns))
     except InputError as error:
         raise Damaged(str(error)) from None
 
 
 def read_lines(table: Table, column: str, span: slice) -> Iterator[tuple[Indices, Floats]]:
     """The records whose global index lies in `span`."""
-    key = key_of(table.folder.name)
+    key = _key_of(table.folder.name)
     try:
         for batch in table.within(key, span).batches((key, column)):
             index, values = batch.indices(key, 2**63), batch.floats(column)

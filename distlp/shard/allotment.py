@@ -71,9 +71,8 @@ def allot(
     room = (np.array(limits) - RUNTIME_BYTES - transit) / (1 + _SIDE_SHARES)
     stepping, peak = cpu_bytes(plan, variety, max(threads))
     if (peak <= room).all() and all(gpu.holds_the_tile for gpu in gpus or []):
-        spare = (
-            room - stepping + 8 * (STATE_VECTORS - 1) * major
-        )  # a working set leaves most of the tile's state untouched
+        # A working set leaves most of the tile's state untouched.
+        spare = room - stepping + 8 * (STATE_VECTORS - 1) * major
         aside = _ASIDE_SHARE * room
         spilled = np.maximum(_ASIDE_LINE_BYTES * (major + minor) - aside, 0).astype(int).tolist()
         return [Allotment(aside_bytes=aside[r], spare_bytes=spare[r], scratch_bytes=spilled[r]) for r in range(ranks)]

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from distlp.backends.devices import release_gpu_memory
 from distlp.backends.interface import Axis
 from distlp.io.location import Location
 from distlp.io.manifest import MANIFEST
@@ -54,6 +55,7 @@ class Shard:
     def __init__(self, peers: Peers, meter: Meter) -> None:
         self.peers, self._meter = peers, meter
         self._everyone: Group | None = None
+        self._devices_used: set[str] = set()
         self._problem = ExitStack()  # what is open for the sake of the loaded problem
         self._delivered_start: list[list[Held]] = []
         self._kept: dict[Axis, list[list[Held]]] = {}
@@ -96,6 +98,7 @@ class Shard:
         return Survey.take(metered(), rows, cols)
 
     def load(self, assignment: Assignment, working_set_bytes: float | None) -> Loaded:
+        self._devices_used.add(assignment.device)
         with self._problem.pop_all():  # the share has served once this ends
             loader = TileLoader(assignment, self.peers, self._meter)
             self._problem.callback(loader.name_spool.close)
@@ -168,6 +171,7 @@ class Shard:
         return function(self._working_set, *arguments)
 
     def restrict(self, holders: int, device: str) -> None:
+        self._devices_used.add(device)
         self.tile = self._working_set.restrict(holders, device, self._assignment.threads)
 
     def absorb_restricted(self) -> None:
@@ -227,6 +231,8 @@ class Shard:
             vars(self).pop(name, None)
         if loaded:
             release_freed_memory()
+        if "cuda" in self._devices_used:
+            release_gpu_memory()
 
     def close(self) -> None:
         self._free_problem()

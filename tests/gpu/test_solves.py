@@ -1,5 +1,6 @@
 """The unchanged CUDA backend and NCCL code, end to end."""
 
+import gc
 import logging
 import math
 import subprocess
@@ -62,6 +63,23 @@ def test_auto_chooses_the_gpu_and_says_so(gpu, caplog):
     with caplog.at_level(logging.INFO, "distlp"):
         assert_solves(EASY)
     assert "computing on 1 x " in caplog.text
+
+
+@pytest.mark.parametrize("options", [{}, {"working_set": "on"}, {"method": "pdlp"}], ids=str)
+def test_a_checkpoint_goes_from_the_cpu_to_the_gpu_and_back(gpu, tmp_path, options):
+    options = {"tol": 1e-7, **options}
+    for name, resumed, limit in (("cpu", None, 25), ("cuda", 25, 90), ("cpu", 90, 100)):
+        moved = distlp.solve(EASY, device=name, checkpoint=tmp_path, iteration_limit=limit, **options)
+        assert (moved.device, moved.resumed_from_iteration) == (name, resumed)
+    assert moved.x == pytest.approx(distlp.solve(EASY, device="cpu", iteration_limit=100, **options).x, abs=1e-6)
+
+
+@pytest.mark.parametrize("options", [{"working_set": "on"}, {"method": "pdlp", "presolve": "on"}], ids=str)
+def test_a_solve_gives_its_gpu_memory_back(fake_device, options):
+    gc.collect()
+    before = fake_device.live_bytes
+    assert_solves(EASY, **options)
+    assert fake_device.reserved_bytes <= before < fake_device.peak_bytes
 
 
 @pytest.mark.parametrize("shape", [(0, 3), (2, 3)])

@@ -52,7 +52,7 @@ def install(folder):
         device=Mirror(cupy.cuda.device, get_cusparse_handle=lambda: sparse.HANDLE),
         get_current_stream=lambda: stream,
     )
-    pool = Mirror(cupy.get_default_memory_pool(), free_all_blocks=lambda: None)
+    pool = Mirror(cupy.get_default_memory_pool(), free_all_blocks=device.empty_pool)
     module = ModuleType("cupy")
     vars(module).update(
         __version__=cupy.__version__,

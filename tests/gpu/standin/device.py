@@ -16,7 +16,7 @@ class Device:
     def reset(self, folder):
         self.folder = Path(folder)
         self.counts = Counter()
-        self.peak_bytes = self.live_bytes
+        self.peak_bytes = self.reserved_bytes = self.live_bytes
         self.memory, self.count, self.bus = 80 * 10**9, 1, None
         self.threads_backwards = False
         self.collective_fault = None
@@ -32,10 +32,14 @@ class Device:
             self.counts["allocations"] += 1
             self.live_bytes += block.nbytes
             self.peak_bytes = max(self.peak_bytes, self.live_bytes)
+            self.reserved_bytes = max(self.reserved_bytes, self.live_bytes)
             weakref.finalize(block, self._free, address)
 
     def _free(self, address):
         self.live_bytes -= self._blocks.pop(address)
+
+    def empty_pool(self):
+        self.reserved_bytes = self.live_bytes
 
     def at(self, address, count, dtype):
         """The array behind a raw pointer, which must lie within one live allocation."""
