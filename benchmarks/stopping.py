@@ -15,7 +15,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--nnz", default="1e8")
     parser.add_argument("--limits", type=float, nargs="*", default=[0, 2, 5, 8, 12, 16, 24])
-    parser.add_argument("--seconds", type=float, default=330, help="Of the run with checkpoints; 0 for none.")
+    parser.add_argument("--seconds", type=float, default=320, help="Of the run with checkpoints; 0 for none.")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         lp, out, saved = (Path(folder, name) for name in ("lp", "out", "saved"))

@@ -150,6 +150,7 @@ class TileLoader:
         line, across, values = buckets.take(panel, (np.int32, np.int32, np.float64))
         if line.size != span.entries:
             raise InputError("the input changed while it was being read; run again once it is complete")
+        self._advance(0)  # each stage takes seconds on a large panel, and the meter is where a stop is noticed
         constant = not values.flags.writeable
         data = np.ones(line.size, bool) if constant else values  # a byte stands in for a constant while sorting
         csr = coo_array((data, (line, across)), (span.length, self.layouts[self._minor].length)).tocsr()
@@ -158,6 +159,7 @@ class TileLoader:
             raise RepeatedEntry.among(*(self.layouts[axis].global_indices(local[axis]) for axis in Axis))
         if constant:
             csr.data = values
+        self._advance(0)
         return csr
 
     def _receive_lines(self, share: Share, axis: Axis, buckets: Buckets) -> None:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from distlp.backends.cpu.checks import priced_bound, value_at
 from distlp.backends.cpu.lines import BLOCK_LINES, Lines
+from distlp.backends.cpu.prefetching import NOTHING_AHEAD
 from distlp.backends.cpu.products import U1, block_span, gather_block
 from distlp.backends.interface import Vectors
 from distlp.jit import helper, kernel
@@ -77,7 +78,7 @@ def price(
     dual_objective = residual = outside_residual = 0.0
     for block in range(lines.shares[thread], lines.shares[thread + 1]):
         first, last = block_span(lines, block)
-        gather_block(lines, block, y, scores)
+        gather_block(lines, block, y, scores, NOTHING_AHEAD)
         for j in range(first, last):
             reduced = cost_weight * value_at(vectors.cost, j) - scores[j - first]
             lower, upper = value_at(vectors.lower, j), value_at(vectors.upper, j)

@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from distlp.backends.cpu.lines import Lines
+from distlp.backends.cpu.lines import BLOCK_LINES, Lines
+from distlp.backends.cpu.prefetching import NOTHING_AHEAD, prefetch_lines
 from distlp.backends.interface import Product
 from distlp.jit import helper, inlined, kernel
 from distlp.pieces import Floats
 
 # Typed constants: Numba compiles a helper again for each plain integer literal passed to it.
 U0, U1, U2, U3, U4 = (np.uint64(number) for number in range(5))
-_MASK_BITS = np.uint64(64)
+_MASK_BITS, _PREFETCH_STRETCH = np.uint64(64), np.uint64(32)
 _PLAIN, _ABS_MAX, _INVERSE_MAX = int(Product.PLAIN), int(Product.ABS_MAX), int(Product.INVERSE_MAX)
 
 
@@ -62,17 +63,20 @@ def _dots(indices: Any, values: Any, stride: Any, slots: Any, vector: Any, out: 
 
 
 @helper
-def gather_block(lines: Lines, block: Any, vector: Floats, out: Floats) -> None:
-    """`out[i]` becomes the dot product of the block's line i with `vector`."""
-    runs = lines.runs
+def gather_block(lines: Lines, block: Any, vector: Floats, out: Floats, ahead: Any) -> None:
+    """`out[i]` becomes the dot product of the block's line i with `vector`. The vectors `ahead` are needed next."""
+    runs, stretch = lines.runs, _PREFETCH_STRETCH if ahead[0] else np.uint64(BLOCK_LINES)
     for number in range(lines.blocks[block], lines.blocks[block + U1]):
-        run, width = (runs[number, 0], runs[number + U1, 0], runs[number, 1]), runs[number, 2]
-        if lines.values.size == 0:
-            _dots(lines.indices, lines.narrow, U1, lines.slots, vector, out, run, width)
-        elif lines.values.size == 1:
-            _dots(lines.indices, lines.values, U0, lines.slots, vector, out, run, width)
-        else:
-            _dots(lines.indices, lines.values, U1, lines.slots, vector, out, run, width)
+        first, last, width = runs[number, 0], runs[number + U1, 0], runs[number, 2]
+        for start in range(first, last, stretch):
+            run = start, min(start + stretch, last), runs[number, 1] + (start - first) * width
+            prefetch_lines(ahead, start, run[1])
+            if lines.values.size == 0:
+                _dots(lines.indices, lines.narrow, U1, lines.slots, vector, out, run, width)
+            elif lines.values.size == 1:
+                _dots(lines.indices, lines.values, U0, lines.slots, vector, out, run, width)
+            else:
+                _dots(lines.indices, lines.values, U1, lines.slots, vector, out, run, width)
 
 
 @inlined
@@ -82,9 +86,13 @@ def _add_lines(
     first, last, first_entry = run
     for start in range(first, last, _MASK_BITS):
         # Most factors are zero. Marking the others without a branch avoids a misprediction per line.
-        live = U0
-        for bit in range(min(last - start, _MASK_BITS)):
-            live |= np.uint64(factors[slots[start + bit]] != 0.0) << bit
+        live, count, slot = U0, min(last - start, _MASK_BITS), np.uint64(slots[start])
+        if count == _MASK_BITS and slots[start + count - U1] == slot + count - U1:  # a run's slots rise, so no gaps
+            for bit in range(_MASK_BITS):
+                live |= np.uint64(factors[slot + bit] != 0.0) << bit
+        else:
+            for bit in range(count):
+                live |= np.uint64(factors[slots[start + bit]] != 0.0) << bit
         while live:
             line = start + trailing_zeros(live)
             live &= live - U1
@@ -157,7 +165,7 @@ def multiply(thread: int, lines: Lines, major: Floats, minor: Floats, across: bo
         elif across:
             scatter_block(lines, block, major[first:last], minor)
         else:
-            gather_block(lines, block, minor, major[first:last])
+            gather_block(lines, block, minor, major[first:last], NOTHING_AHEAD)
 
 
 @inlined

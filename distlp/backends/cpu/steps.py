@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from distlp.backends.cpu.barrier import meet
 from distlp.backends.cpu.lines import BLOCK_LINES, Lines
+from distlp.backends.cpu.prefetching import addresses_of
 from distlp.backends.cpu.products import block_span, drain, even_share, gather_block, scatter_block
 from distlp.backends.interface import Vectors
 from distlp.jit import helper, inlined, kernel
@@ -115,7 +116,7 @@ def _sweep(
             product = own.product[first:last]
         else:
             product = buffers[4][: last - first]
-            gather_block(lines, block, received, product)
+            gather_block(lines, block, received, product, addresses_of(own))
         _update(own, first, product, primal, size, age, buffers)  # type: ignore[arg-type]
         if scatters:
             scatter_block(lines, block, product, accumulator)
