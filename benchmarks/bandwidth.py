@@ -7,9 +7,9 @@ python -m benchmarks.bandwidth --nnz 1e8
 """
 
 import argparse
-import statistics
 import tempfile
 import time
+import timeit
 from concurrent.futures import ThreadPoolExecutor
 
 import numba
@@ -37,19 +37,14 @@ def triad(a, b, c):
         a[i] = b[i] + 3.0 * c[i]
 
 
-def median_seconds(work, repeats: int = 5) -> float:
-    times = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - began)
-    return statistics.median(times)
-
-
-def triad_bandwidth(threads: int, length: int = 60_000_000) -> float:
+def seconds_beside_triad(work, threads: int, length: int = 60_000_000, repeats: int = 21) -> tuple[float, float]:
+    """The median time of `work`, and the triad's bytes per second. They alternate, as a shared host's speed drifts."""
     shares = [np.array_split(np.full(length, 1.0), threads) for _ in range(3)]
     with ThreadPoolExecutor(threads) as pool:
-        return 24 * length / median_seconds(lambda: list(pool.map(triad, *shares)), 9)
+        contenders = work, lambda: list(pool.map(triad, *shares))
+        times = [[timeit.timeit(each, number=1) for each in contenders] for _ in range(repeats)]
+    of_work, of_triad = np.median(times, axis=0).tolist()
+    return of_work, 24 * length / of_triad
 
 
 def bytes_per_step(tile: Tile) -> int:
@@ -60,8 +55,8 @@ def bytes_per_step(tile: Tile) -> int:
     return sum(array.nbytes for array in (*major.matrix.lines, *vectors))
 
 
-def measure(kind: str, nnz: str, threads: int, steps: int) -> tuple[int, float, float]:
-    """Bytes per step, seconds per step, and those with checks and restarts."""
+def measure(kind: str, nnz: str, threads: int, steps: int) -> tuple[int, float, float, float]:
+    """Bytes per step, seconds per step, those with checks and restarts, and the triad's bandwidth."""
     team, times = LocalTeam(no_meter), []
     with tempfile.TemporaryDirectory() as folder:
         harness.distlp("generate", kind, folder, "--nnz", nnz, "--quiet")
@@ -70,10 +65,10 @@ def measure(kind: str, nnz: str, threads: int, steps: int) -> tuple[int, float, 
     task = Task(team, test, budget, SolveState("halpern"), lambda _: times.append(time.perf_counter()))
     _, last = solve_tile(task, Check.before_start(), None)
     sizes = StepSizes(last.step / last.weight, last.step * last.weight)
-    plain = median_seconds(lambda: team.on_tiles(Tile.take_steps, sizes, range(10))) / 10
+    five, peak = seconds_beside_triad(lambda: team.on_tiles(Tile.take_steps, sizes, range(5)), threads)
     (moved,) = team.on_tiles(bytes_per_step)
     team.close()
-    return moved, plain, (times[-1] - times[0]) / steps
+    return moved, five / 5, (times[-1] - times[0]) / steps, peak
 
 
 def main() -> None:
@@ -85,8 +80,7 @@ def main() -> None:
     arguments = parser.parse_args()
     print_row("problem", "MB a step", "ms", "GB/s", "triad, GB/s", "share", "ms with checks and restarts")
     for kind in arguments.kinds:
-        moved, plain, in_all = measure(kind, arguments.nnz, arguments.threads, arguments.steps)
-        peak = triad_bandwidth(arguments.threads)
+        moved, plain, in_all, peak = measure(kind, arguments.nnz, arguments.threads, arguments.steps)
         share = f"{moved / plain / peak:.0%}"
         print_row(kind, round(moved / MB), 1e3 * plain, moved / plain / 1e9, peak / 1e9, share, 1e3 * in_all)
 

@@ -18,6 +18,8 @@ from benchmarks.harness import MB, geometric_mean, models_in, print_row
 from benchmarks.peers import run_solver
 
 SHIFT_SECONDS = 1.0
+MOST_STOLEN = 0.05
+"""A run is disturbed if the host of a virtual machine took more than this share of the cores' time."""
 DEFAULT_SOLVERS = ["distlp", "ortools-pdlp", "highs-pdlp", "highs-hipdlp", "highs-ipm"]
 HALVES = {"all": slice(None), "tuning": slice(0, None, 2), "held-out": slice(1, None, 2)}
 Runs = dict[str, dict[str, dict[str, Any]]]
@@ -34,15 +36,15 @@ def measure(models: dict[str, Path], arguments: argparse.Namespace) -> Runs:
                 flags["presolve"] = "off"  # its default
             key = "_".join(map(str, [platform.node(), solver, name, *flags.values()]))
             kept = arguments.cache / f"{key}.json" if arguments.cache else None
-            if kept and kept.exists():
-                runs[solver][name] = json.loads(kept.read_text())
-                continue
-            python = arguments.ortools_python if solver == "ortools-pdlp" else sys.executable
-            runs[solver][name] = run_solver(solver, problem(), python, **flags)
-            print(solver, name, runs[solver][name], file=sys.stderr, flush=True)
+            run = json.loads(kept.read_text()) if kept and kept.exists() else None
+            if run is None or (arguments.repeat_disturbed and run.get("stolen", 0) > MOST_STOLEN):
+                python = arguments.ortools_python if solver == "ortools-pdlp" else sys.executable
+                run = run_solver(solver, problem(), python, **flags)
+                print(solver, name, run, file=sys.stderr, flush=True)
+            runs[solver][name] = run
             if kept:
                 kept.parent.mkdir(parents=True, exist_ok=True)
-                kept.write_text(json.dumps(runs[solver][name]))
+                kept.write_text(json.dumps(run))
     return runs
 
 
@@ -68,7 +70,9 @@ def print_tables(runs: Runs, arguments: argparse.Namespace) -> None:
     for name in next(iter(runs.values())):
         print_row(name, *(cell(by_name[name]) for by_name in runs.values()))
     print()
-    print_row("solver", "confirmed", "mean, s", "claimed", "mean if believed, s", "median steps", "median MB")
+    print_row(
+        "solver", "confirmed", "mean, s", "claimed", "mean if believed, s", "median steps", "median MB", "disturbed"
+    )
     for solver, by_name in runs.items():
         cells: list[Any] = []
         for counts in (is_solved, is_claimed):
@@ -76,7 +80,8 @@ def print_tables(runs: Runs, arguments: argparse.Namespace) -> None:
             cells += [len(done), shifted_mean(done + [arguments.seconds] * (len(by_name) - len(done)))]
         steps = [run["steps"] for run in by_name.values() if is_claimed(run, arguments)]
         peaks = [run["peak_bytes"] / MB for run in by_name.values() if "peak_bytes" in run]
-        print_row(solver, *cells, *(round(statistics.median(each)) if each else "-" for each in (steps, peaks)))
+        cells += [round(statistics.median(each)) if each else "-" for each in (steps, peaks)]
+        print_row(solver, *cells, sum(run.get("stolen", 0) > MOST_STOLEN for run in by_name.values()))
 
 
 def plot(runs: Runs, arguments: argparse.Namespace) -> None:
@@ -108,6 +113,7 @@ def main() -> None:
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--presolve", choices=("auto", "on", "off"), default="auto", help="auto: each one's default.")
     parser.add_argument("--cache", type=Path, help="Keep each run here, and reuse it on this machine.")
+    parser.add_argument("--repeat-disturbed", action="store_true", help="Of the cached runs.")
     parser.add_argument("--plot", type=Path, help="Draw the LPs solved against time.")
     parser.add_argument("--ortools-python", default=sys.executable)
     arguments = parser.parse_args()

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 
 import distlp
 from benchmarks.contestant import BOUNDS
@@ -26,13 +27,14 @@ def run_solver(solver: str, problem: distlp.Problem, python: str = sys.executabl
         script = Path(__file__).with_name("contestant.py")
         words = [python, script, solver, *files, *(f"--{name}={value}" for name, value in flags.items())]
         patience = flags["seconds"] + _GRACE_SECONDS if "seconds" in flags else None
+        psutil.cpu_times_percent()  # starts the interval
         try:
             printed = subprocess.run(words, check=True, stdout=subprocess.PIPE, timeout=patience).stdout
         except subprocess.TimeoutExpired:
             return {"claimed": False, "seconds": patience, "error": math.inf}
         with np.load(files[1]) as answer:
             x, y = answer["x"], answer["y"]
-    report = json.loads(printed.splitlines()[-1])
+    report = json.loads(printed.splitlines()[-1]) | {"stolen": getattr(psutil.cpu_times_percent(), "steal", 0) / 100}
     if (y.size, x.size) != A.shape:
         return {**report, "error": math.inf}
     errors = relative_errors(A, c, x, y, **bounds)
