@@ -6,8 +6,8 @@ from distlp.algorithm.budget import Budget
 from distlp.progress import Meter
 from distlp.result import Status
 
-_GRACE_SECONDS = 2.0
-"""Loading may overrun the time limit by this much, so that a small problem always gets a point."""
+_GRACE_SECONDS, _SHORT_LIMIT = 2.0, 5.0
+"""Loading may overrun a short time limit, so that a small problem always gets a point."""
 
 
 class Stopped(BaseException):
@@ -22,12 +22,13 @@ class Lookout:
 
     def __init__(self, budget: Budget, meter: Meter) -> None:
         self._budget, self._meter = budget, meter
+        self._latest = max(budget.deadline, min(budget.deadline + _GRACE_SECONDS, time.monotonic() + _SHORT_LIMIT))
         self.is_on_duty = True
 
     def watch(self) -> None:
         if self.is_on_duty and self._budget.interrupt.is_set():
             raise Stopped(Status.INTERRUPTED)
-        if self.is_on_duty and time.monotonic() > self._budget.deadline + _GRACE_SECONDS:
+        if self.is_on_duty and time.monotonic() > self._latest:
             raise Stopped(Status.TIME_LIMIT)
 
     def meter(self, phase: str, done: float, total: float | None) -> None:
