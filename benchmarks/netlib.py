@@ -20,7 +20,9 @@ def main() -> None:
     parser.add_argument("--most-nonzeros", type=int, default=30_000)
     parser.add_argument("--steps", type=int, default=200_000)
     parser.add_argument("--tol", type=float, nargs="+", default=[1e-4, 1e-8])
+    parser.add_argument("--method", default="halpern")
     arguments = parser.parse_args()
+    options = {"iteration_limit": arguments.steps, "method": arguments.method, "threads": 1}
     models = {
         name: path
         for name, path in models_in(arguments.folder).items()
@@ -31,7 +33,7 @@ def main() -> None:
         results, unsolved = [], []
         for name, path in models.items():
             with tempfile.TemporaryDirectory() as out:
-                results.append(distlp.solve(path, tol=tol, iteration_limit=arguments.steps, threads=1, out=out))
+                results.append(distlp.solve(path, tol=tol, out=out, **options))
                 status = results[-1].status
                 if status == "optimal" and CliRunner().invoke(command, ["verify", str(path), out]).exit_code:
                     raise SystemExit(f"{name}: called optimal, but verify disagrees")
