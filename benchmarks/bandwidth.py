@@ -76,7 +76,7 @@ def main() -> None:
     parser.add_argument("--nnz", default="1e8")
     parser.add_argument("--kinds", nargs="+", default=["ot", "mcf"])
     parser.add_argument("--threads", type=int, default=2)
-    parser.add_argument("--steps", type=int, default=200)
+    parser.add_argument("--steps", type=int, default=120)
     arguments = parser.parse_args()
     print_row("problem", "MB a step", "ms", "GB/s", "triad, GB/s", "share", "ms with checks and restarts")
     for kind in arguments.kinds:

@@ -87,7 +87,7 @@ def solve(folder: Path, workers: int, *, cut: bool) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workers", type=int, default=2)
-    parser.add_argument("--nnz", default="2e7")
+    parser.add_argument("--nnz", default="1e7")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder, network(arguments.workers + 1), ExitStack() as stack:
         harness.distlp("generate", "mcf", Path(folder, "lp"), "--nnz", arguments.nnz, "--quiet")

@@ -14,8 +14,8 @@ from benchmarks.harness import MB, distlp, print_row
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--nnz", default="1e8")
-    parser.add_argument("--limits", type=float, nargs="*", default=[0, 2, 5, 8, 12, 16, 24])
-    parser.add_argument("--seconds", type=float, default=320, help="Of the run with checkpoints; 0 for none.")
+    parser.add_argument("--limits", type=float, nargs="*", default=[5, 7, 9, 11, 14, 18])
+    parser.add_argument("--seconds", type=float, default=315, help="Of the run with checkpoints; 0 for none.")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         lp, out, saved = (Path(folder, name) for name in ("lp", "out", "saved"))
