@@ -3,10 +3,10 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 DEMO := demo-output
 
-# Every Dask worker imports NumPy, Numba and Dask, which without cached bytecode takes three times as long.
+# Every Dask worker imports NumPy, Numba and Dask, which without cached bytecode is slow.
 unexport PYTHONDONTWRITEBYTECODE
 
-# uv is ten times as fast, but does not read pip's settings, such as a private index.
+# uv is faster, but does not read pip's settings, such as a private index.
 install = $(BIN)/uv pip install --quiet --python $(BIN)/python $(1) || $(BIN)/pip install --quiet $(1)
 
 .PHONY: demo test lint clean
