@@ -1,6 +1,7 @@
 """The one way distlp compiles Python with Numba: cached on disk, without the GIL, and announced."""
 
 import logging
+import re
 import zlib
 from collections.abc import Callable
 from functools import cache
@@ -11,6 +12,8 @@ import numba
 from numba.core import event
 
 logger = logging.getLogger(__name__)
+
+_IMPORT = re.compile(rb"^from distlp\.([\w.]+) import ([\w, ]*)", re.MULTILINE)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -23,9 +26,9 @@ def kernel(function: Function) -> Function:
 
     Without Numba's runtime, passing or slicing an array costs no atomic reference count.
     """
-    # Numba watches only the kernel's own file. Its helpers live in the same folder, so the name under
-    # which it is cached carries a digest of that folder.
-    function.__qualname__ += _digest(Path(function.__code__.co_filename).parent)
+    # Numba watches only the kernel's own file, but compiles in the helpers and constants of others. So the
+    # name under which it is cached carries a digest of them all.
+    function.__qualname__ += _digest(Path(function.__code__.co_filename))
     try:
         return cast(Function, numba.njit(cache=True, _nrt=False, **_OPTIONS)(function))
     except RuntimeError:  # neither the package nor the home directory is writable
@@ -50,8 +53,16 @@ def inlined(function: Function) -> Function:
 
 
 @cache
-def _digest(folder: Path) -> str:
-    return f"_{zlib.crc32(b''.join(file.read_bytes() for file in sorted(folder.glob('*.py')))):08x}"
+def _digest(file: Path) -> str:
+    """Of the file, and of every module of the package that it imports, directly or through others."""
+    package, sources, waiting = Path(__file__).parent, dict[Path, bytes](), [file]
+    while waiting:
+        if (file := waiting.pop()) not in sources and file.is_file():
+            sources[file] = file.read_bytes()
+            for module, names in _IMPORT.findall(sources[file]):
+                path = package.joinpath(*module.decode().split("."))
+                waiting += [path.with_suffix(".py"), *(path / f"{name}.py" for name in names.decode().split(", "))]
+    return f"_{zlib.crc32(b''.join(sources.values())):08x}"
 
 
 class _CompilationNotice(event.Listener):

@@ -104,14 +104,19 @@ def test_a_signal_between_any_two_calls_of_the_team_costs_no_bit_and_no_step(tmp
 
     monkeypatch.setattr(LocalTeam, "run_each", counted)
     monkeypatch.setattr("os.fsync", lambda _: None)
-    whole = distlp.solve(problem, **options)
-    for fatal in np.random.default_rng(0).permutation(range(5, len(calls)))[:40]:
+    whole, interrupted = distlp.solve(problem, **options), 0
+    moments = np.random.default_rng(0).permutation(range(5, len(calls)))[:40]
+    for fatal in moments:
         calls.clear()
         stopped = distlp.solve(problem, checkpoint=tmp_path / str(fatal), **options)
         if stopped.status == "interrupted":
             resumed = distlp.solve(problem, checkpoint=tmp_path / str(fatal), **options)
             assert (resumed.resumed_from_iteration or 0) >= stopped.iterations - 1
             assert_same_bits(resumed, whole)
+            interrupted += 1
+        else:  # the signal came in the last block
+            assert_same_bits(stopped, whole)
+    assert interrupted >= 0.75 * len(moments) > 15
 
 
 def test_streamed_tiles_resume_to_the_same_bits(tmp_path, monkeypatch):

@@ -124,3 +124,18 @@ def test_a_stop_ends_crossover_and_leaves_the_first_order_point(caplog):
     assert (result.status, result.vertex, result.x[0]) == ("optimal", False, 2)
     assert "crossover was stopped" in caplog.text
     assert psutil.wait_procs(set(psutil.Process().children()) - before, 10)[1] == []
+
+
+@pytest.mark.parametrize("moment", ["during", "after"])
+def test_a_stop_in_presolve_still_gives_a_point(monkeypatch, moment):
+    problem, reduce = padded(9), presolve.Reduction.of
+
+    def stopped(original, budget):
+        reduction = reduce(original, budget) if moment == "after" else None
+        budget.interrupt.set()
+        return reduction or reduce(original, budget)
+
+    monkeypatch.setattr(presolve.Reduction, "of", stopped)
+    result = distlp.solve(problem, presolve="on")
+    assert result.status == "interrupted"
+    assert result.objective == pytest.approx(problem.c @ result.x + problem.offset)

@@ -55,6 +55,11 @@ def test_a_callback_sees_every_check_and_can_stop_the_run():
     assert result.gap in [progress.gap for progress in seen]
 
 
+@pytest.mark.parametrize(("answer", "status"), [(np.True_, "interrupted"), (np.False_, "optimal"), (17, "optimal")])
+def test_only_a_truth_value_from_a_callback_stops_the_run(answer, status):
+    assert distlp.solve(PROBLEM, callback=lambda _: answer).status == status
+
+
 @pytest.mark.parametrize("working_set", ["off", "on"])
 def test_a_limit_returns_the_best_point_and_says_how_good_it_is(tmp_path, working_set):
     problem, checks = random_problem(24, 60, 100, spread=8), []

@@ -4,7 +4,7 @@ import gc
 import os
 import threading
 import time
-from contextlib import contextmanager, nullcontext
+from contextlib import closing, contextmanager, nullcontext
 from itertools import chain
 
 import dask
@@ -13,10 +13,13 @@ import psutil
 import pytest
 
 import distlp
-from distlp.options import ClusterOptions
+from distlp.options import ClusterOptions, Options
+from distlp.problem import source_of
 from distlp.progress import no_meter
 from distlp.runtime.cluster import connect
 from distlp.runtime.dask_team import DaskTeam
+from distlp.runtime.team import LocalTeam
+from distlp.solving.distribution import distribute
 from tests.problems import highs_optimum, random_problem
 from tests.streaming import force_streaming, open_files_in
 
@@ -147,3 +150,14 @@ def test_a_local_cluster_listens_on_loopback_and_leaves_our_environment_alone():
         sockets = [each for process in processes for each in process.net_connections() if each.status == "LISTEN"]
         assert {each.laddr.ip for each in sockets} == {"127.0.0.1"}
         assert dict(os.environ) == environment
+
+
+def echo(_, first, *, second=None):
+    return first, second
+
+
+@pytest.mark.parametrize("workers", [None, 2])
+def test_keywords_reach_the_shards_and_their_tiles(client_with, workers):
+    with team_of(client_with(workers)) if workers else closing(LocalTeam(no_meter)) as team:
+        distribute(team, source_of(PROBLEM), Options(), "cpu")
+        assert team.run(echo, 1, second=2) == team.on_tiles(echo, 1, second=2) == [(1, 2)] * team.size

@@ -1,6 +1,7 @@
 """The coordinator's handle on the shards. A single process is a team of one."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, Concatenate, NamedTuple, ParamSpec, Protocol, TypeVar
 
 from distlp.backends.devices import usable_cores
@@ -44,24 +45,27 @@ class Team(Protocol):
         return len(self.names)
 
     def run(
-        self, method: Callable[Concatenate[Shard, Arguments], Answer], *args: Arguments.args, **_: Arguments.kwargs
+        self, method: Callable[Concatenate[Shard, Arguments], Answer], *args: Arguments.args, **kwargs: Arguments.kwargs
     ) -> list[Answer]:
         """Call a function on every shard. The answers are in rank order."""
-        return self.run_each(method, dict.fromkeys(range(self.size), args))
+        return self.run_each(partial(method, **kwargs), dict.fromkeys(range(self.size), args))
 
     def on_tiles(
-        self, function: Callable[Concatenate[Tile, Arguments], Answer], *args: Arguments.args, **_: Arguments.kwargs
+        self,
+        function: Callable[Concatenate[Tile, Arguments], Answer],
+        *args: Arguments.args,
+        **kwargs: Arguments.kwargs,
     ) -> list[Answer]:
         """Call a function on the tile that each shard is solving."""
-        return self.run(Shard.on_tile, function, args)
+        return self.run(Shard.on_tile, partial(function, **kwargs), args)
 
     def on_working_sets(
         self,
         function: Callable[Concatenate["WorkingSet", Arguments], Answer],
         *args: Arguments.args,
-        **_: Arguments.kwargs,
+        **kwargs: Arguments.kwargs,
     ) -> list[Answer]:
-        return self.run(Shard.on_working_set, function, args)
+        return self.run(Shard.on_working_set, partial(function, **kwargs), args)
 
     def require_sight(self, file: Location, place: Location, remedy: str) -> None:
         """Raise unless every rank sees `file`, which lies in `place`."""

@@ -222,6 +222,16 @@ class Shard:
         first, value, companion = map(self._kept_spool.get, self._kept[axis][number])
         return Values(first + np.arange(value.size), value, companion)
 
+    def start_from_kept_solution(self) -> None:
+        """Make it the `point` of the problem that has been loaded since, and drop it."""
+        for axis, pieces in self._kept.items():
+            self._loader.load_point(self.tile, axis, (self.solution_piece(axis, n) for n in range(len(pieces))))
+        self._drop_kept_solution()
+
+    def _drop_kept_solution(self) -> None:
+        self._kept = {}
+        self._kept_spool.close()
+
     def _free_problem(self) -> None:
         loaded = hasattr(self, "tile")
         if loaded:
@@ -236,5 +246,4 @@ class Shard:
 
     def close(self) -> None:
         self._free_problem()
-        self._kept = {}
-        self._kept_spool.close()
+        self._drop_kept_solution()

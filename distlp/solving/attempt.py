@@ -51,7 +51,11 @@ class Attempt:
         held, presolves = self._gather()
         if held and presolves:
             check = self._solve_reduced(held)
-        problem, state = self._resume() or (self._load(self.source, self.options, self.start), None)
+        # A problem that presolve can hold loads quickly, so a stop waits for that and gets a point.
+        problem, state = self._resume() or (
+            self._load(self.source, self.options, self.start, stops=not presolves),
+            None,
+        )
         record.header, record.nnz = problem.header, problem.extent.nnz
         if problem.crossed:
             status, message = Status.PRIMAL_INFEASIBLE, reporting.present_crossing(team, problem.crossed)
@@ -94,8 +98,9 @@ class Attempt:
             return held, presolve.looks_worthwhile(held)
         return held, options.presolve == "on" and is_fresh
 
-    def _load(self, source: Source, options: Options, start: WarmStart | None) -> Distributed:
-        self.lookout.is_on_duty = not self.record.presolved  # a postsolved point is worth the short wait
+    def _load(self, source: Source, options: Options, start: WarmStart | None, *, stops: bool) -> Distributed:
+        """Unless it `stops`, loading is finished in spite of an interrupt or the time limit."""
+        self.lookout.is_on_duty = stops
         with self.budget.stopwatch("loading"):
             problem = distribute(self.team, source, options, self.record.device, start, self.checkpoints is not None)
         self.lookout.is_on_duty = False
@@ -130,11 +135,19 @@ class Attempt:
                 method = self._working_set_method(problem, task)
                 status, check = method.run(check, weight)
                 self.record.pricing_passes += method.passes
-                if status is None and self.record.device != "cpu":  # all columns must now be on the device
-                    problem = self._load(source, replace(self.options, working_set="off"), None)
+                if status is None and self.record.device != "cpu":
+                    problem = self._move_to_device(source)
             if status is None:
                 status, check = solve_tile(task, check, weight)
         return problem, status, check
+
+    def _move_to_device(self, source: Source) -> Distributed:
+        """Load all columns again, now on the GPUs, and keep the team's `point`."""
+        self.team.on_tiles(iterates.start)
+        self.team.run(Shard.keep_only_solution)
+        problem = self._load(source, replace(self.options, working_set="off"), None, stops=False)
+        self.team.run(Shard.start_from_kept_solution)
+        return problem
 
     def _solve_reduced(self, original: Arrays) -> Check:
         """Leaves the postsolved point as the start. Returns the steps that were taken."""
@@ -145,7 +158,7 @@ class Attempt:
             reduction = presolve.Reduction.of(original, self.budget)
         if reduction is None:
             return check
-        problem = self._load(reduction.problem, self.options, None)
+        problem = self._load(reduction.problem, self.options, None, stops=False)
         if problem.crossed:
             return check
         task = self._task(problem, SolveState(self.options.method))
@@ -171,7 +184,7 @@ class Attempt:
                 options = replace(options, working_set="on", grid=None)
             elif self.record.device != "cpu":
                 options = replace(options, working_set="off")
-            problem = self._load(self.source, options, None)
+            problem = self._load(self.source, options, None, stops=True)
             if problem.working_set_bytes is not None and not state.working_set:
                 self.team.run(Shard.stream_for_stepping)
             restrict = self._working_set_method(problem, self._task(problem, state)).restrict

@@ -10,6 +10,8 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from distlp.algorithm.budget import Budget
 from distlp.algorithm.measures import Check
 from distlp.algorithm.termination import StoppingTest
@@ -79,7 +81,8 @@ class Run:
             raise DistlpError(f"out of memory ({error}); solve on a cluster with more of it") from None
 
     def _observe(self, progress: Progress) -> None:
-        if self.callback and self.callback(progress) is True:
+        answer = self.callback(progress) if self.callback else None
+        if isinstance(answer, bool | np.bool_) and answer:  # other values, such as a count of bytes, ask nothing
             self.interrupt.set()
 
     def _open_checkpoints(self) -> "Checkpoints | None":

@@ -114,6 +114,21 @@ def test_the_working_set_is_solved_on_the_gpu_and_can_hand_over_to_it(gpu, monke
     assert ("going on with all columns" in caplog.text) == (room == 0)
 
 
+@pytest.mark.parametrize("sense", ["min", "max"])
+def test_all_columns_reach_the_gpu_with_their_point_in_spite_of_a_stop(gpu, monkeypatch, sense):
+    problem = random_problem(70, 6, 40, sense=sense)
+    start = distlp.solve(problem, device="cpu", iteration_limit=40)
+
+    def give_up(method, *_):
+        method._budget.interrupt.set()
+        return False
+
+    monkeypatch.setattr("distlp.algorithm.working_set.WorkingSetMethod._renew", give_up)
+    result = distlp.solve(problem, device="cuda", working_set="on", warm_start=start)
+    assert result.status == "interrupted"
+    np.testing.assert_allclose([*result.x, *result.y], [*start.x, *start.y], atol=1e-12)
+
+
 @pytest.mark.parametrize(
     ("case", "status"),
     [
