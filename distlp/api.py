@@ -50,13 +50,13 @@ def solve(
     """Solve a `Problem`, a dataset, or an MPS or LP file.
 
     Args:
-        tol: Relative tolerance on both residuals and the gap.
-        gap_tol: A separate tolerance for the gap, such as 0.01 beside a `tol` of 1e-8.
+        tol: Relative tolerance on both residuals and on the objective.
+        gap_tol: A separate tolerance for the objective, such as 0.01 beside a `tol` of 1e-8.
         polish: Once the gap is within its tolerance, try to meet `tol` by solving for feasibility alone.
         warm_start: A solution directory, a `Result`, a vector x, or a tuple (x, y) of which either may be None.
         time_limit: Seconds from this call, loading included.
         iteration_limit: The most PDHG steps.
-        guard: Also test every single row and column, at 100 times `tol`.
+        guard: Bound the objective's error and test each row and column, in any units. Without it, the test is PDLP's.
         out: A directory or URL for the solution. Workers write their own parts, so all must see it.
         overwrite: Replace a solution that is already in `out`.
         client: A `distributed.Client`, all of whose workers take part.

@@ -29,7 +29,7 @@ class Status(StrEnum):
 
 @dataclass(frozen=True, kw_only=True)
 class Progress:
-    """One check of a running solve. Residuals and the gap are relative, as in the stopping test."""
+    """One check of a running solve. Its figures are those of `Result`."""
 
     iterations: int
     seconds: float
@@ -38,6 +38,7 @@ class Progress:
     primal_residual: float
     dual_residual: float
     gap: float
+    objective_error: float | None = None
     restarts: int
     step_size: float
     primal_weight: float
@@ -84,6 +85,8 @@ class Result:
     primal_residual: float | None
     dual_residual: float | None
     gap: float | None
+    objective_error: float | None
+    objective_scale: float | None
     iterations: int
     restarts: int
     primal_weight: float | None

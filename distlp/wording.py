@@ -49,6 +49,7 @@ def figure_fields(figures: Mapping[str, Any]) -> dict[str, str]:
     """The objectives, residuals and gap among `figures`, where they exist."""
     styles = {
         "objective": ".10g",
+        "objective_error": ".2e",
         "dual_objective": ".10g",
         "primal_residual": ".2e",
         "dual_residual": ".2e",

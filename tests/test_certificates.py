@@ -265,8 +265,9 @@ def test_random_small_problems_agree_with_highs(problems):
     assert result.status in ["primal_infeasible"] * (not feasible) + ["dual_infeasible"] * has_ray
 
 
-def test_a_restricted_ray_that_never_holds_does_not_trap_the_working_set():
+def test_a_restricted_ray_that_never_holds_does_not_trap_the_working_set(caplog):
+    caplog.set_level(logging.INFO, "distlp")
     problem = distlp.Problem([1, 0], [[1, -1]], None, -1, 1e13, [np.inf, 1e13])  # infeasible only by rounding's size
-    seen = []
-    distlp.solve(problem, working_set="on", tol=1e-15, guard=False, iteration_limit=30_000, callback=seen.append)
-    assert len(seen) > 100  # so all columns took over: the working set reports once a round
+    result = distlp.solve(problem, working_set="on", tol=1e-15, guard=False, iteration_limit=30_000)
+    assert "going on with all columns" in caplog.text
+    assert (result.status, result.iterations, result.x.tolist()) == ("iteration_limit", 30_000, [1e13, 1e13])

@@ -39,17 +39,23 @@ def last_point(problem, steps, **options):
     return result, checks
 
 
-def assert_follows_reference(problem, steps, **options):
+def assert_follows_reference(problem, steps, late=10_000, **options):
+    """Returns the reference's restarts, and the run's checks."""
     result, checks = last_point(problem, steps, **options)
-    restarts = {
-        before.iterations: (after.step_size, after.primal_weight)
-        for before, after in pairwise(checks)
-        if after.restarts > before.restarts
-    }
-    x, y, lengths = reference.halpern(problem, result.iterations, restarts)
+    step_sizes = {before.iterations: after.step_size for before, after in pairwise(checks)}
+    x, y, restarts = reference.halpern(problem, result.iterations, step_sizes.__getitem__, late)
     np.testing.assert_allclose(result.x, x, rtol=1e-7, atol=1e-8)
     np.testing.assert_allclose(result.y, y, rtol=1e-7, atol=1e-8)
-    return lengths
+    return restarts, checks
+
+
+@pytest.mark.parametrize("late", [10_000, 200])
+def test_restarts_and_weights_are_those_that_the_reference_chooses(monkeypatch, late):
+    monkeypatch.setattr(halpern, "_LATE", late)
+    expected, checks = assert_follows_reference(random_problem(9, 60, 90, spread=2), 900, late)
+    found = [(a.iterations, b.primal_weight) for a, b in pairwise(checks) if b.restarts > a.restarts]
+    assert found == [(step, pytest.approx(weight, rel=1e-5)) for step, weight, _ in expected]
+    assert 8 < len(found) < len(checks) - 3  # so checks end both ways
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
@@ -60,15 +66,15 @@ def test_one_process_follows_the_reference_step_for_step(name):
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_no_step_is_longer_than_the_reciprocal_norm(name):
-    lengths = assert_follows_reference(PROBLEMS[name], 170)
-    assert len(lengths) >= 2
-    assert all(0.8 < length < 1 for length in lengths)
+    restarts, _ = assert_follows_reference(PROBLEMS[name], 170)
+    assert len(restarts) >= 2
+    assert all(0.8 < length < 1 for *_, length in restarts)
 
 
 def test_steps_are_longer_where_signs_cancel():
     problem = random_problem(7, 80, 120, density=1)
     assert last_point(problem, 100)[1][-1].step_size > 2
-    assert all(0.95 < length < 1 for length in assert_follows_reference(problem, 100))
+    assert all(0.95 < length < 1 for *_, length in assert_follows_reference(problem, 100)[0])
 
 
 def test_fitting_the_steps_to_the_travel_makes_up_for_unequal_magnitudes(monkeypatch):

@@ -97,8 +97,9 @@ def edited(*old_and_new):
 def optimum(lp):
     sign = -1 if lp["sense"] == "max" else 1
     constraints = (lp["A"], *zip(*lp["rows"], strict=True)) if lp["rows"] else None
-    result = milp(sign * np.array(lp["cost"]), constraints=constraints, bounds=np.transpose(lp["cols"]))
-    return sign * result.fun + lp["offset"] if result.success else None
+    scale = min(np.abs(lp["cost"]).max(initial=0), 1) or 1  # or the oracle's own tolerance would hide small costs
+    result = milp(sign / scale * np.array(lp["cost"]), constraints=constraints, bounds=np.transpose(lp["cols"]))
+    return sign * scale * result.fun + lp["offset"] if result.success else None
 
 
 @pytest.mark.parametrize(

@@ -33,12 +33,17 @@ def test_the_page_shows_the_history_and_fetches_nothing(invoke, client_with):
     result = distlp.solve(random_problem(95, 20, 30), client=client_with(2), out="out")
     assert read_history(Location.of("out")) == result.history
     assert result.history.checks[-1].gap == result.gap
-    assert all(worker.bytes_sent > 0 for worker in result.history.workers)
     assert sum(worker.nnz for worker in result.history.workers) == result.nnz
     assert sum(result.history.phases.values()) <= result.total_seconds
     invoke("report", "out")
     page = Page(html := Path("out/report.html").read_text())
-    for words in (result.message, f"{result.objective:.10g}", "stepping", *(w.name for w in result.history.workers)):
+    for words in (
+        result.message,
+        f"{result.objective:.10g}",
+        f"objective error{result.objective_error:.2e}",
+        "stepping",
+        *(w.name for w in result.history.workers),
+    ):
         assert words in page.text
     curves = [attributes["points"].split() for tag, attributes in page.tags if tag == "polyline"]
     assert len(curves) == 4
@@ -47,6 +52,13 @@ def test_the_page_shows_the_history_and_fetches_nothing(invoke, client_with):
     assert not re.search(r"<script|<link|src=|href=|url\(|@import", html)
     distlp.solve(distlp.Problem([1.0]), out="out", overwrite=True)
     assert not Path("out/report.html").exists()
+
+
+def test_each_of_two_workers_sends_the_shared_rows_once_in_a_step(client_with):
+    options = {"client": client_with(2), "grid": "1x2", "tol": 1e-12}
+    runs = [distlp.solve(random_problem(95, 20, 30, density=1), iteration_limit=steps, **options) for steps in (10, 17)]
+    short, long = ([worker.bytes_sent for worker in run.history.workers] for run in runs)
+    assert np.subtract(long, short).tolist() == [7 * 20 * 8] * 2
 
 
 def test_names_stay_text_in_the_page_and_in_a_notebook(invoke):

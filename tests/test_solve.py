@@ -61,19 +61,22 @@ def test_only_a_truth_value_from_a_callback_stops_the_run(answer, status):
 
 
 @pytest.mark.parametrize("working_set", ["off", "on"])
-def test_a_limit_returns_the_best_point_and_says_how_good_it_is(tmp_path, working_set):
+def test_a_limit_returns_the_best_point_and_says_how_good_it_is(tmp_path, monkeypatch, working_set):
+    monkeypatch.setattr("distlp.algorithm.working_set._FIRST_ROUND", 20)
     problem, checks = random_problem(24, 60, 100, spread=8), []
 
-    def error(figures):
-        return max(figures.primal_residual, figures.dual_residual, figures.gap)
+    def errors(figures):
+        return [max(figures.primal_residual, figures.dual_residual), figures.objective_error or np.inf]
 
     def stop_at_a_setback(progress):
-        checks.append(progress)
-        return len(checks) > 1 and error(progress) > 1.01 * min(map(error, checks))
+        checks.append(errors(progress))
+        return bool(np.any(np.all(np.array(checks[-1]) > 1.1 * np.array(checks), axis=1)))
 
     result = distlp.solve(problem, tol=1e-14, callback=stop_at_a_setback, working_set=working_set, out=tmp_path)
-    assert error(result) == pytest.approx(min(map(error, checks)))
-    assert error(result) < error(checks[-1])
+    found = errors(result)
+    assert result.status == "interrupted"
+    assert pytest.approx(found) in checks[:-1]
+    assert not np.all(np.array(checks) < 0.999 * np.array(found), axis=1).any()
     assert verify(source_of(problem), Location.of(tmp_path)).figures["gap"] == pytest.approx(result.gap)
     assert f"a gap of {result.gap:.1e}" in result.message
 

@@ -31,10 +31,10 @@ def rewrite(folder, column, change):
 @pytest.mark.parametrize("window", [4, 100])
 def test_the_figures_are_those_of_the_solver(tmp_path, monkeypatch, problem, window):
     monkeypatch.setattr("distlp.verification.products._LONGEST_WINDOW", window)
-    result = distlp.solve(problem, out=tmp_path, iteration_limit=20)
+    result = distlp.solve(problem, out=tmp_path, iteration_limit=60)
     verdict = verdict_on(problem, tmp_path)
     assert verdict.figures == pytest.approx({name: getattr(result, name) for name in verdict.figures}, rel=1e-9)
-    assert len(verdict.figures) == 5
+    assert len(verdict.figures) == 6
     assert not verdict.holds
     distlp.solve(problem, out=tmp_path, overwrite=True)
     assert verdict_on(problem, tmp_path).holds

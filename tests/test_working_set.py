@@ -114,3 +114,19 @@ def test_chosen_lines_are_copied_out_of_the_packed_form(values):
 def test_a_grid_that_splits_columns_is_refused():
     with pytest.raises(distlp.InputError, match="1xC"):
         distlp.solve(wide_problem(0), working_set="on", grid="2x1", workers=2)
+
+
+@pytest.mark.parametrize("guard", [False, True])
+def test_no_limit_makes_an_unfinished_solve_optimal(monkeypatch, guard):
+    """The norm of the huge costs hides the one good column, which has the worst reduced cost until y has grown."""
+    monkeypatch.setattr("distlp.algorithm.extent.FEWEST_COLUMNS", 10)
+    cost, weight = np.r_[np.ones(60), 2, np.full(60, 1e6)], np.r_[np.ones(60), 4, np.ones(60)]
+    problem, statuses = distlp.Problem(cost, [weight], 500), set()
+    for limit in range(40, 800, 40):
+        result = distlp.solve(problem, guard=guard, working_set="on", iteration_limit=limit)
+        statuses.add((result.status, round(result.objective)))
+        if result.status != "optimal" and max(result.primal_residual, result.gap) < 9e-5:
+            assert result.message.endswith("fails the guard" if guard else "the working set may improve on it")
+            statuses.add(("within PDLP's test", round(result.objective)))
+    assert {objective for status, objective in statuses if status == "optimal"} == {250}
+    assert ("within PDLP's test", 500) in statuses

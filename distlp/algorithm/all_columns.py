@@ -11,7 +11,7 @@ from distlp.algorithm.measures import Check, Norms
 from distlp.algorithm.pdlp import Pdlp
 from distlp.algorithm.polishing import polish
 from distlp.algorithm.preconditioning import precondition
-from distlp.algorithm.primal_weight import first_weight
+from distlp.algorithm.repair import conclude
 from distlp.algorithm.side_runs import SideRuns
 from distlp.algorithm.state import Leg, SolveState, TileState
 from distlp.algorithm.termination import StoppingTest
@@ -34,7 +34,13 @@ class Task:
     observe: Callable[[Check], None] = lambda _: None
     polish: bool = False
     norms: Norms | None = None
-    """For the stopping test, if not the problem's own."""
+    """PDLP's norms and the constant, if not the problem's own."""
+    offset: float = 0.0
+
+    def adjusted(self, own: Norms) -> Norms:
+        """The tile's own norms, with those that the task prescribes."""
+        given = self.norms or own
+        return replace(own, bounds=given.bounds, costs=given.costs, constant=given.constant, offset=self.offset)
 
 
 def solve_tile(task: Task, after: Check, weight: float | None, steps: int | None = None) -> tuple[Status, Check]:
@@ -45,21 +51,24 @@ def solve_tile(task: Task, after: Check, weight: float | None, steps: int | None
     team, test, is_whole = task.team, task.test, task.state.working_set is None
     if task.state.tile is None:
         with task.budget.stopwatch("scaling"):
-            norms, scaled = precondition(team, task.budget if is_whole else Budget(meter=task.budget.meter))
+            norms, first_weight = precondition(team, task.budget if is_whole else Budget(meter=task.budget.meter))
         if is_whole and task.budget.stop_reason():  # a checkpoint would keep the unfinished scaling for good
             task = replace(task, budget=replace(task.budget, pause=Budget().pause))
-        if is_whole and (status := verdict_on_empty_lines(team)):
+        if is_whole and (status := verdict_on_empty_lines(team, test)):
             return status, after
         last = None if steps is None else after.iterations + steps
-        main = Leg(after.iterations, last, after.restarts, weight or first_weight(scaled))
-        task.state.tile = TileState(task.norms or norms, main.weight, main)
+        main = Leg(after.iterations, last, after.restarts, weight or first_weight)
+        task.state.tile = TileState(norms, main.weight, main)
     state = task.state.tile
+    state.norms = task.adjusted(state.norms)
     runs = SideRuns(team, METHODS[task.state.method](team, state.norms, task.budget), state, task.budget)
     rays = RaySearch(runs, state.rays, state.main.first_iteration)
 
     def judge(check: Check) -> Status | None:
+        verdict, check = conclude(runs, test, check)
+        state.main.check = check
         task.observe(check)
-        verdict = test.verdict(team, check.measures) or rays.verdict(check)
+        verdict = verdict or rays.verdict(check)
         if verdict is None and is_whole and test.improves(check, state.best):
             state.best = check
             runs.save("best")
@@ -76,9 +85,10 @@ def solve_tile(task: Task, after: Check, weight: float | None, steps: int | None
         status, check = Coordinator(runs.method, state.main, judge, task.budget, before_restart).run()
     else:
         status, check = Status.DUAL_INFEASIBLE, state.main.check
-    may_be_infeasible = state.farkas_search is not None or check.measures.primal_residual > test.tol
+    # Far out along a ray, any violation is small beside the terms, so the guard cannot tell.
+    may_be_infeasible = state.farkas_search is not None or test.guard or check.measures.primal_residual > test.tol
     if status is Status.DUAL_INFEASIBLE and is_whole and may_be_infeasible:
-        status, check = prefer_farkas_ray(runs, check, test.tol)
+        status, check = prefer_farkas_ray(runs, check, test)
     elif status not in CONCLUSIVE and state.best is not None and state.best is not check:
         runs.restore("best")
         check = replace(check, measures=state.best.measures, weight=state.best.weight)

@@ -12,6 +12,7 @@ import numpy as np
 from distlp.algorithm.measures import Check
 from distlp.algorithm.side_runs import SideRuns
 from distlp.algorithm.state import RayState
+from distlp.algorithm.termination import StoppingTest
 from distlp.backends.interface import Axis
 from distlp.options import RAY_MARGIN, RAY_TOLERANCE
 from distlp.result import Status
@@ -24,6 +25,8 @@ STATUS_OF = {Axis.ROWS: Status.PRIMAL_INFEASIBLE, Axis.COLS: Status.DUAL_INFEASI
 _SPACING, _LEAST_SPACING = 1.2, 200
 _REFINABLE_HARM, _PROMISING_HARM, _ACCEPTED_HARM = 0.5, 1e-2, 1e-4
 _FIRST_REFINEMENT, _REFINEMENT_SPACING, _SHARE_OF_STEPS, _REFINED = 2000, 1.5, 0.5, 1e-12
+_ROUNDED_ZERO = 1e-9
+"""Without the guard, a smaller bound or cost on an empty line is taken for the rounding of a zero."""
 _NOISE_LEVELS = (1e-12, 1e-9, 1e-7, 1e-5, 1e-3)
 
 
@@ -38,7 +41,7 @@ class RaySearch:
         state = self._state
         if (iterations := check.iterations - self._first) < state.next_try:
             return None
-        now, earlier = [check.measures.primal_residual, check.measures.dual_residual], state.residuals
+        now, earlier = [check.measures.infeasibility(axis) for axis in Axis], state.residuals
         state.next_try, state.residuals = max(_SPACING * iterations, iterations + _LEAST_SPACING), now
         state.stuck = [axis for axis in Axis if now[axis] > (0 if earlier[axis] == math.inf else earlier[axis] / 2)]
         for axis in state.stuck:
@@ -54,7 +57,7 @@ class RaySearch:
         if (axis := state.refining) is None:
             return None, check
         steps = int(_SHARE_OF_STEPS * iterations)
-        _, check = runs.make_feasible("polished", axis, check, steps, residual=_REFINED, is_ray=True)
+        check = runs.refine_ray("polished", axis, check, steps, _REFINED)
         state.refining, state.next_refinement = None, _REFINEMENT_SPACING * (check.iterations - self._first)
         runs.restore("polished")
         if proves(self._team, Ray(axis)):
@@ -72,13 +75,13 @@ class RaySearch:
         return True
 
 
-def verdict_on_empty_lines(team: Team) -> Status | None:
+def verdict_on_empty_lines(team: Team, test: StoppingTest) -> Status | None:
     """Call it between scaling and the start."""
-    counts = np.sum(team.on_tiles(rays.mark_empty_lines), axis=0)
+    counts = np.sum(team.on_tiles(rays.mark_empty_lines, 0.0 if test.guard else _ROUNDED_ZERO), axis=0)
     return next((STATUS_OF[axis] for axis in Axis if counts[axis] and proves(team, Ray(axis))), None)
 
 
-def prefer_farkas_ray(runs: SideRuns, check: Check, tol: float) -> tuple[Status, Check]:
+def prefer_farkas_ray(runs: SideRuns, check: Check, test: StoppingTest) -> tuple[Status, Check]:
     """With an improving ray in hand, look briefly whether the problem is infeasible too: that says more."""
     if runs.state.farkas_search is None:
         runs.state.farkas_search = RayState()
@@ -86,7 +89,7 @@ def prefer_farkas_ray(runs: SideRuns, check: Check, tol: float) -> tuple[Status,
     search = RaySearch(runs, state := runs.state.farkas_search, runs.state.main.check.iterations)
 
     def judge(now: Check) -> Status | None:
-        return Status.OPTIMAL if now.measures.primal_residual <= tol else search.verdict(now)
+        return Status.OPTIMAL if test.residual(now.measures, Axis.ROWS) <= test.tol else search.verdict(now)
 
     status: Status | None = Status.ITERATION_LIMIT
     steps = max(check.iterations, _FIRST_REFINEMENT)

@@ -58,8 +58,10 @@ class Coordinator:
     def run(self) -> tuple[Status, Check]:
         """From the team's `point` if the leg is new, and else from where it was paused."""
         leg, status = self._leg, None
-        if leg.stage == "judged":  # a pause does not keep the candidate
-            self._method.advance(leg, 0, True)
+        if leg.stage == "judged":  # a pause does not keep the candidate, and may have cut the verdict short
+            measures = self._method.advance(leg, 0, True)
+            assert measures is not None
+            status = self._record(leg.check.iterations, measures)
         while status is None:
             if leg.stage == "new":
                 leg.anchored_at = leg.first_iteration

@@ -5,69 +5,111 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
+from typing import Any
 
-from distlp.backends.interface import Sum
+from distlp.backends.interface import Axis, Sum
+from distlp.options import PRICE_ALLOWANCE
 from distlp.pieces import Floats
 
 _TINY = 1e-30
+_LEAST_SIZE = 1e-2
+"""Where x or y tends to zero, residuals are held against this share of its least noticeable size."""
 
 
 @dataclass(frozen=True)
 class Norms:
-    """Of the row bounds b and of the costs c."""
+    """What the figures of a check are relative to."""
 
     bounds: float
+    """The norm of the row bounds b."""
     costs: float
     constant: float = 0.0
     """What presolve has taken out of the objective."""
+    offset: float = 0.0
+    """The constant term of the user's objective, as a minimisation."""
+    least_primal: float = 1.0
+    """The least norm of x in the scaled space that the bounds make noticeable."""
+    least_dual: float = 1.0
+    """Likewise of y, from the costs."""
 
 
 @dataclass(frozen=True)
 class Measures:
-    """Objectives are those of the minimisation, without the offset. Residuals and gaps are relative."""
+    """Objectives are those of the minimisation, without the offset.
+
+    The two residuals and the gap are PDLP's relative ones, which depend on the units. The fields with defaults
+    do not. Those defaults describe a poor point, for checkpoints that lack the fields.
+    """
 
     objective: float
     dual_objective: float
     primal_residual: float
     dual_residual: float
     gap: float
-    row_gap: float
-    """The rows' part of the gap, with its sign. The rest is the columns'."""
     scaled_primal_residual: float
     scaled_dual_residual: float
     primal_move_squared: float
     dual_move_squared: float
     coupling: float
+    primal_infeasibility: float = 1.0
+    """The scaled residual relative to the scaled x, from 0 to 1."""
+    dual_infeasibility: float = 1.0
+    row_gap: float = 0.0
+    """This and the next two are as in `Sum`, in the objective's units."""
+    column_gap: float = 1.0
+    weighted_violation: float = 1.0
+    objective_size: float = 1.0
+    """The objective's magnitude with or without the offset, whichever is less."""
+    objective_terms: float = 0.0
+    expected_objective: float = 1.0
+    """The least magnitude that the data make noticeable."""
+    has_costs: bool = True
+    outside_gain: float = 0.0
+    """About how much the columns outside a working set could still take off the objective."""
 
     @classmethod
     def from_sums(cls, shares: Iterable[Floats | None], norms: Norms) -> Measures:
         sums = add_up(shares)
         primal, dual = sums[Sum.PRIMAL_OBJECTIVE] + norms.constant, sums[Sum.DUAL_OBJECTIVE] + norms.constant
-        size = 1 + abs(primal) + abs(dual)
+        rows, columns = math.sqrt(sums[Sum.SCALED_PRIMAL_RESIDUAL]), math.sqrt(sums[Sum.SCALED_DUAL_RESIDUAL])
         return cls(
             objective=primal,
             dual_objective=dual,
             primal_residual=math.sqrt(sums[Sum.PRIMAL_RESIDUAL]) / (1 + norms.bounds),
             dual_residual=math.sqrt(sums[Sum.DUAL_RESIDUAL]) / (1 + norms.costs),
-            gap=abs(primal - dual) / size,
-            row_gap=sums[Sum.ROW_GAP] / size,
-            scaled_primal_residual=math.sqrt(sums[Sum.SCALED_PRIMAL_RESIDUAL]),
-            scaled_dual_residual=math.sqrt(sums[Sum.SCALED_DUAL_RESIDUAL]),
+            gap=abs(primal - dual) / (1 + abs(primal) + abs(dual)),
+            scaled_primal_residual=rows,
+            scaled_dual_residual=columns,
             primal_move_squared=sums[Sum.PRIMAL_MOVE],
             dual_move_squared=sums[Sum.DUAL_MOVE],
             coupling=sums[Sum.COUPLING],
+            primal_infeasibility=_share(rows, math.sqrt(sums[Sum.PRIMAL_SIZE]) + _LEAST_SIZE * norms.least_primal),
+            dual_infeasibility=_share(columns, math.sqrt(sums[Sum.DUAL_SIZE]) + _LEAST_SIZE * norms.least_dual),
+            row_gap=sums[Sum.ROW_GAP],
+            column_gap=sums[Sum.COLUMN_GAP],
+            weighted_violation=sums[Sum.WEIGHTED_VIOLATION],
+            objective_size=min(abs(primal), abs(primal + norms.offset)),
+            objective_terms=sums[Sum.OBJECTIVE_TERMS],
+            expected_objective=norms.least_primal * norms.least_dual,
+            has_costs=norms.costs > 0,
         )
 
     @property
-    def error(self) -> float:
-        """The least tolerance at which the PDLP test passes."""
-        return max(self.primal_residual, self.dual_residual, self.gap)
+    def objective_error(self) -> float:
+        """A bound on the distance to the optimal objective, if x and y have about their optimal magnitudes."""
+        # -|y*|'v <= p - p* <= y'(A x - bounds) + r'(x - x*)
+        below, above = PRICE_ALLOWANCE * self.weighted_violation, self.row_gap + self.column_gap
+        return max(below, above) if self.has_costs else 0.0
+
+    def infeasibility(self, axis: Axis) -> float:
+        return self.primal_infeasibility if axis is Axis.ROWS else self.dual_infeasibility
 
     @property
     def imbalance(self) -> float:
         """The error of the rows over that of the columns, each with its part of the gap."""
-        column_gap = math.copysign(self.gap, self.objective - self.dual_objective) - self.row_gap
-        rows, columns = max(self.primal_residual, abs(self.row_gap)), max(self.dual_residual, abs(column_gap))
+        size = 2 * self.objective_size + abs(self.row_gap) + self.column_gap + 1e-4 * self.expected_objective or 1.0
+        rows = max(self.primal_infeasibility, abs(self.row_gap) / size)
+        columns = max(self.dual_infeasibility, self.column_gap / size)
         return (rows + _TINY) / (columns + _TINY)
 
     @property
@@ -81,7 +123,7 @@ class Measures:
 
     def kkt_error(self, weight: float) -> float:
         """In the scaled space, and absolute."""
-        root, gap = math.sqrt(weight), self.objective - self.dual_objective
+        root, gap = math.sqrt(weight), self.row_gap + self.column_gap
         return math.hypot(self.scaled_primal_residual * root, self.scaled_dual_residual / root, gap)
 
 
@@ -97,7 +139,12 @@ class Check:
 
     @classmethod
     def before_start(cls) -> Check:
-        return cls(0, 0, 0.0, 0.0, Measures(*[math.nan] * len(fields(Measures))))
+        unknown: Any = {item.name: math.nan for item in fields(Measures) if item.name != "has_costs"}
+        return cls(0, 0, 0.0, 0.0, Measures(**unknown))
+
+
+def _share(part: float, rest: float) -> float:
+    return part / (part + rest) if part else 0.0
 
 
 def add_up(shares: Iterable[Floats | None]) -> list[float]:

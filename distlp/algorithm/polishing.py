@@ -8,8 +8,9 @@ import logging
 from dataclasses import replace
 
 from distlp.algorithm.measures import Check
+from distlp.algorithm.repair import conclude
 from distlp.algorithm.side_runs import SideRuns
-from distlp.algorithm.termination import MARGIN, StoppingTest
+from distlp.algorithm.termination import StoppingTest
 from distlp.backends.interface import Axis
 from distlp.result import Status
 
@@ -24,17 +25,19 @@ def polish(runs: SideRuns, test: StoppingTest, start: Check) -> tuple[Status | N
     """Without a status, the candidate is as it was, and the check has only counted the steps spent."""
     state, check = runs.state, start
     if state.polishing is None:
-        if start.measures.gap > test.gap_tol or start.iterations < state.next_polishing:
+        if test.gap(start.measures) > test.tol or start.iterations < state.next_polishing:
             return None, start
         runs.save("before")
         runs.save("polished")
         state.polishing = Axis.COLS
     steps, reached = max(int(_SHARE_OF_STEPS * start.iterations), _FEWEST_STEPS), False
     while (axis := state.polishing) is not None:
-        reached, check = runs.make_feasible("polished", axis, check, steps, residual=MARGIN * test.tol)
+        reached, check = runs.make_feasible("polished", axis, check, steps, test)
         state.polishing = Axis.ROWS if reached and axis is Axis.COLS else None
-    if reached and test.verdict(runs.team, measures := runs.restore("polished")) is Status.OPTIMAL:
-        return Status.OPTIMAL, replace(check, measures=measures)
+    if reached:
+        status, polished = conclude(runs, test, replace(check, measures=runs.restore("polished")))
+        if status is Status.OPTIMAL:
+            return status, polished
     logger.debug("polishing did not reach the tolerances by step %d", check.iterations)
     runs.restore("before")
     state.next_polishing = max(_SPACING * start.iterations, check.iterations + steps)

@@ -2,16 +2,9 @@
 
 import math
 
-from distlp.algorithm.measures import Norms
-
 LARGEST_CHANGE = 10.0
 _IMBALANCE_POWER, _LARGEST_IMBALANCE = 0.08, 1e6
 _LIMITS = (1e-40, 1e40)
-
-
-def first_weight(scaled: Norms) -> float:
-    """The same as omega = 1 with bounds and costs divided by 1 + their norms."""
-    return (1 + scaled.costs) / (1 + scaled.bounds)
 
 
 def next_weight(weight: float, dual_travel: float, primal_travel: float, imbalance: float, is_noise: bool) -> float:

@@ -3,20 +3,25 @@
 PDHG solves such a problem of feasibility alone much faster than an LP, and ends near where it started.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from distlp.algorithm.budget import Budget
 from distlp.algorithm.coordinator import Coordinator, Judge, Method
 from distlp.algorithm.measures import Check, Measures
 from distlp.algorithm.state import Leg, SideRun, TileState
+from distlp.algorithm.termination import MARGIN, StoppingTest
 from distlp.backends.interface import Axis
 from distlp.result import Status
 from distlp.runtime.team import Team
-from distlp.shard import iterates
+from distlp.shard import iterates, rays
 from distlp.shard.part import Field
 from distlp.shard.tile import Tile
 
 _SET_ASIDE = {"main_step": Field.STEP, "main_reach": Field.REACH}
+_FROZEN = 2.0**-200
+"""With the data at zero, a ray may stray into lines of huge cost or bound. It may also need lines that it does not
+yet use. So those are frozen in every other refinement."""
 
 
 @dataclass(frozen=True)
@@ -29,23 +34,37 @@ class SideRuns:
     budget: Budget
 
     def make_feasible(
-        self, snapshot: str, axis: Axis, after: Check, steps: int, *, residual: float, is_ray: bool = False
+        self, snapshot: str, axis: Axis, after: Check, steps: int, test: StoppingTest
     ) -> tuple[bool, Check]:
-        """Move the snapshot's x (COLS) or y (ROWS) until its relative residual is at most `residual`.
+        """Move the snapshot's x (COLS) or y (ROWS) until it meets the other axis's lines as the test asks.
 
-        A ray is feasible for the problem with both costs and bounds at zero, and `residual` is then a share
-        of its residual at the start. Returns whether that was reached, and `after` with the steps counted.
+        Returns whether that was reached, and `after` with the steps counted.
         """
 
-        def judge(check: Check) -> Status | None:
-            measures, side = check.measures, self.state.side
+        def is_met(measures: Measures) -> bool:
+            return test.residual(measures, axis.other) <= MARGIN * test.tol
+
+        return self._move(snapshot, axis, after, steps, is_met, is_ray=False)
+
+    def refine_ray(self, snapshot: str, axis: Axis, after: Check, steps: int, share: float) -> Check:
+        """Cut its violations to this share. A ray is feasible for the problem with costs and bounds at zero."""
+
+        def is_met(measures: Measures) -> bool:
+            side, found = self.state.side, measures.infeasibility(axis.other)
             assert side is not None
-            found = measures.primal_residual if axis is Axis.COLS else measures.dual_residual
             if side.residual is None:
-                side.residual = residual * found if is_ray else residual
-            if not measures.is_finite:
+                side.residual = share * found
+            return found <= side.residual
+
+        return self._move(snapshot, axis, after, steps, is_met, is_ray=True)[1]
+
+    def _move(
+        self, snapshot: str, axis: Axis, after: Check, steps: int, is_met: Callable[[Measures], bool], *, is_ray: bool
+    ) -> tuple[bool, Check]:
+        def judge(check: Check) -> Status | None:
+            if not check.measures.is_finite:
                 return Status.NUMERICAL_ERROR
-            return Status.OPTIMAL if found <= side.residual else None
+            return Status.OPTIMAL if is_met(check.measures) else None
 
         status, check = self.run(snapshot, axis, after, steps, judge, is_ray=is_ray)
         self.team.on_tiles(Tile.save, snapshot, [axis])
@@ -57,15 +76,21 @@ class SideRuns:
         """The same with any judge, and from zero if there is no snapshot. The candidate is where it ended."""
         team, state = self.team, self.state
         if state.side is None:
+            is_confined = is_ray and state.refinements % 2 == 0
+            state.refinements += is_ray
             for name, field in _SET_ASIDE.items():
                 team.on_tiles(Tile.save, name, list(Axis), field)
             team.on_tiles(Tile.restore, snapshot, [axis], Field.POINT)
             team.on_tiles(Tile.restore, None, [axis.other], Field.POINT)
             weight = state.main.weight if snapshot else state.first_weight
             last = min(after.iterations + steps, state.main.last_iteration or after.iterations + steps)
-            state.side = SideRun(Leg(after.iterations, last, after.restarts, weight))
+            state.side = SideRun(Leg(after.iterations, last, after.restarts, weight), is_confined=is_confined)
+            if is_confined:
+                team.on_tiles(rays.scale_unused_lines, snapshot, axis, _FROZEN)
         team.on_tiles(iterates.zero_data, is_ray or axis is Axis.COLS, is_ray or axis is Axis.ROWS)
         status, end = Coordinator(self.method, state.side.leg, judge, self.budget).run()
+        if state.side.is_confined:
+            team.on_tiles(rays.scale_unused_lines, snapshot, axis, 1 / _FROZEN)
         state.side = None
         team.on_tiles(iterates.zero_data, False, False)
         for name, field in _SET_ASIDE.items():

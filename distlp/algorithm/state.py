@@ -44,6 +44,8 @@ class SideRun:
     leg: Leg
     residual: float | None = None
     """At which it ends."""
+    is_confined: bool = False
+    """Whether the lines that its ray does not use have been frozen."""
 
 
 @dataclass
@@ -64,6 +66,8 @@ class TileState:
     main: Leg
     best: Check | None = None
     rays: RayState = field(default_factory=RayState)
+    refinements: int = 0
+    next_repair: float = 0.0
     next_polishing: float = 0.0
     polishing: Axis | None = None
     farkas_search: RayState | None = None

@@ -5,7 +5,7 @@ Each pricing pass measures the point on the whole problem, so the answer means w
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +15,9 @@ from distlp.algorithm.certificates import proves
 from distlp.algorithm.extent import LARGEST_SHARE, Extent
 from distlp.algorithm.measures import Check, Measures, Norms
 from distlp.algorithm.state import WorkingSetState
+from distlp.algorithm.termination import Lines
 from distlp.backends.interface import Axis
+from distlp.pieces import Floats
 from distlp.result import Status
 from distlp.shard.part import Field
 from distlp.shard.rays import Ray
@@ -34,7 +36,6 @@ _PATIENCE = 2
 _WARM_UP = 3
 """Further stalls allowed at first, while the duals swing about in search of a feasible set."""
 _MOST_FAILED_RAYS = 12
-_HIDDEN_GAIN = 5.0
 _WORK_PER_HOLDER = 150_000
 """Entries and lines of the restricted LP that a rank needs to be worth an all-reduce in every step."""
 
@@ -66,7 +67,9 @@ class WorkingSetMethod:
             self._team.run(Shard.stream_for_stepping)
             return False
         norms = Norms(*np.sqrt(np.sum(self._team.run(Shard.open_working_set), axis=0)).tolist())
-        state = WorkingSetState(per_row, self._test.tol / 2, _FIRST_ROUND, -_WARM_UP, weight, self._task.norms or norms)
+        state = WorkingSetState(
+            per_row, self._test.tol / 2, _FIRST_ROUND, -_WARM_UP, weight, self._task.adjusted(norms)
+        )
         self._task.state.working_set, state.last = state, after
         return True
 
@@ -80,25 +83,38 @@ class WorkingSetMethod:
             if state.inner_status in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE):
                 if self._ray_holds_for_all_columns():
                     return state.inner_status, state.last
-                check, settled = (
-                    replace(state.best or check, iterations=iterations, restarts=state.last.restarts),
-                    False,
-                )
+                check = replace(state.best or check, iterations=iterations, restarts=state.last.restarts)
                 self._task.observe(check)
+                is_priced = False
             else:
-                check, settled = self._price()
+                check, is_priced = self._price(), True
             if stop := self._budget.stop_reason(iterations):
                 self._task.state.working_set = unpriced
                 self._budget.pause(iterations, True)
             stop = stop or (None if check.measures.is_finite else Status.NUMERICAL_ERROR)
-            if stop or (settled and self._test.passes_norms(check.measures)):
-                measures = Measures.from_sums(team.on_working_sets(WorkingSet.adopt, stop is not None), state.norms)
-                if status := self._test.verdict(team, measures) or stop:
+            if stop or (is_priced and self._test.passes_norms(check.measures)):
+                adopted = state.best if stop and state.best else check
+                measures = self._completed(team.on_working_sets(WorkingSet.adopt, stop is not None), adopted.measures)
+                is_confirmed = adopted is check and state.inner_status is Status.OPTIMAL
+                if status := (Status.OPTIMAL if self._is_optimal(measures, is_confirmed) else stop):
                     return status, replace(check, measures=measures)
-            if not self._renew(check, settled):
+            if not self._renew(check, is_priced and self._test.is_settled(check.measures)):
                 team.run(Shard.leave_working_set)
                 return None, check
             self._solve_restricted()
+
+    def _is_optimal(self, measures: Measures, is_confirmed: bool) -> bool:
+        """A violated line is excused only if the restricted LP's verdict, with its repair, has confirmed that."""
+        if not (measures.is_finite and self._test.passes_norms(measures)):
+            return False
+        lines = self._test.lines(self._team, measures)
+        return lines is Lines.MET or (lines.passes and is_confirmed)
+
+    def _completed(self, shares: Iterable[Floats], known: Measures) -> Measures:
+        """The whole problem is not scaled, so what needs a scaling or a pricing pass is taken from `known`."""
+        whole = Measures.from_sums(shares, self._state.norms)
+        names = "primal_infeasibility", "dual_infeasibility", "expected_objective", "outside_gain"
+        return replace(whole, **{name: getattr(known, name) for name in names})
 
     def _renew(self, check: Check, settled: bool) -> bool:
         """Give the team the next restricted LP, unless it would not pay."""
@@ -135,25 +151,27 @@ class WorkingSetMethod:
         state.round_steps *= _ROUND_GROWTH
         return False
 
-    def _price(self) -> tuple[Check, bool]:
-        """The check on the whole problem, and whether the columns outside have next to nothing to offer."""
+    def _price(self) -> Check:
+        """The check on the whole problem."""
         state, self.passes = self._state, self.passes + 1
         with self._budget.stopwatch("pricing"):
             shares = self._team.on_working_sets(WorkingSet.price, state.per_row)
-        measures = Measures.from_sums([share.sums for share in shares], state.norms)
+        # Columns outside are at rest, so the objective's error gives them no weight. About one for each row
+        # could come in, and by Cauchy-Schwarz this is what those would be worth.
+        gain = math.sqrt(max(self._extent.rows, 1) * sum(share.outside_gain for share in shares))
+        known = replace(state.last.measures, outside_gain=gain)
+        if not state.rounds:  # there is no scaling yet
+            known = replace(
+                known, primal_infeasibility=shares[0].shortfall, dual_infeasibility=0.0, expected_objective=0.0
+            )
+        measures = self._completed([share.sums for share in shares], known)
         check = replace(state.last, measures=measures, weight=state.last.weight or state.weight or 0.0)
         self._task.observe(check)
         if self._test.improves(check, state.best):
             state.best = check
             self._team.on_working_sets(WorkingSet.remember)
-        # The test divides the dual residual by the norm of all costs, which in a very wide LP can hide
-        # columns worth a good deal. By Cauchy-Schwarz they are worth about |r - lambda| |x| at most.
-        outside = math.sqrt(sum(share.outside_residual for share in shares))
-        gain = outside * math.sqrt(sum(share.squared_x for share in shares))
-        gain /= 1 + abs(measures.objective) + abs(measures.dual_objective)
-        gain *= self._test.tol / self._test.gap_tol
-        self._adapt(max(self._test.error(measures), gain / _HIDDEN_GAIN))
-        return check, gain <= _HIDDEN_GAIN * self._test.tol
+        self._adapt(self._test.error(measures))
+        return check
 
     def _adapt(self, error: float) -> None:
         """Lengthen the rounds if the restricted LP lags, and enlarge the set if only the whole one does."""
@@ -174,7 +192,7 @@ class WorkingSetMethod:
 
     def _sampled(self, check: Check) -> float:
         """The cheapest columns alone seldom meet the rows, and then the duals run away. A random few do."""
-        if check.measures.primal_residual < _NEARLY_FEASIBLE and (self._state.rounds or self._state.weight):
+        if check.measures.primal_infeasibility < _NEARLY_FEASIBLE and (self._state.rounds or self._state.weight):
             return 0.0
         return min(_SAMPLE_PER_ROW * self._extent.rows / max(self._extent.cols, 1), LARGEST_SHARE / 4)
 
@@ -189,8 +207,8 @@ class WorkingSetMethod:
         state, test = self._state, self._test
         tol = min(state.inner_tol, test.tol / 2)  # a resumed run may ask for more
         inner_test = replace(test, tol=tol, gap_tol=tol * test.gap_tol / test.tol)
-        task = replace(self._task, test=inner_test, observe=lambda _: None, norms=None)
+        task = replace(self._task, test=inner_test, observe=lambda _: None, norms=None, offset=0.0)
         state.inner_status, state.last = solve_tile(task, state.last, state.weight, int(state.round_steps))
         self._team.run(Shard.absorb_restricted)
-        state.weight = state.last.weight if state.last.measures.error < _TRUSTED_WEIGHT_ERROR else None
+        state.weight = state.last.weight if self._test.merit(state.last.measures) < _TRUSTED_WEIGHT_ERROR else None
         state.rounds += 1

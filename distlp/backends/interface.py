@@ -37,15 +37,22 @@ class Product(IntEnum):
     PLAIN = 0  # sum of a v
     ABS_SUM = 1  # sum of |a v|
     ABS_MAX = 2  # largest |a v|
-    INVERSE_MAX = 3  # largest 1 / |a v| among the nonzero terms
+    FOURTH_ROOT = 3  # sum of |a|^(1/4) |v|
+    EIGHTH_ROOT = 4
+    SIXTEENTH_ROOT = 5
 
     @property
     def is_maximum(self) -> bool:
-        return self >= Product.ABS_MAX
+        return self is Product.ABS_MAX
+
+    @property
+    def square_roots(self) -> int:
+        """How many of them make this kind's root."""
+        return self - Product.FOURTH_ROOT + 2
 
 
 class Sum(IntEnum):
-    """The scalars that kernels add up. Moves are squared norms in the scaled space."""
+    """The scalars that kernels add up. Moves and sizes are squared norms in the scaled space."""
 
     PRIMAL_MOVE = 0  # |x+ - x|^2
     DUAL_MOVE = 1  # |y+ - y|^2
@@ -53,11 +60,15 @@ class Sum(IntEnum):
     PRIMAL_RESIDUAL = 3  # |v|^2
     DUAL_RESIDUAL = 4  # |r - lambda|^2
     SCALED_PRIMAL_RESIDUAL = 5
-    SCALED_DUAL_RESIDUAL = 6
+    SCALED_DUAL_RESIDUAL = 6  # of the reduced costs whose bound is distant or infinite
     PRIMAL_OBJECTIVE = 7
     DUAL_OBJECTIVE = 8
     ROW_GAP = 9  # y'(A x - bounds): the rows' part of the primal less the dual objective
-    GUARD_FAILURES = 10
+    WEIGHTED_VIOLATION = 10  # |y|'v
+    COLUMN_GAP = 11  # |r|'|x - bounds|, with zero in place of a distant bound
+    OBJECTIVE_TERMS = 12  # |c|'|x|
+    PRIMAL_SIZE = 13  # |x|^2
+    DUAL_SIZE = 14  # |y|^2
 
 
 class Vectors(NamedTuple):
@@ -150,14 +161,11 @@ class Backend(Protocol):
     def propose(self, axis: Axis, vectors: Vectors, sizes: StepSizes, counted_from: int) -> None:
         """Set `candidate` to this axis's half of T(z), given `product`; columns leave 2 x+ - x there.
 
-        This and the next two add to the sums for the lines from `counted_from` on.
+        This and `measure` add to the sums for the lines from `counted_from` on.
         """
 
     def measure(self, axis: Axis, vectors: Vectors, counted_from: int) -> None:
         """Residuals and objectives of `candidate`, given `product` of the other candidate."""
-
-    def guard(self, axis: Axis, vectors: Vectors, magnitudes: Array, slack: float, counted_from: int) -> None:
-        """Count the lines whose violation exceeds `slack * (1 + |bound or cost| + magnitudes)`."""
 
     def dot(self, first: Array, second: Array) -> float:
         """It waits for the device."""

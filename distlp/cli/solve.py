@@ -35,7 +35,7 @@ EXIT_CODES = {
 @click.option("--warm-start", metavar="DIR", help="Start from this solution.")
 @click.option("--time-limit", type=float, metavar="S", help="Stop after this many seconds, loading included.")
 @click.option("--iteration-limit", type=flags.Count(0), help="Stop after this many steps.")
-@click.option("--guard/--no-guard", default=True, help="Test each single row and column too.  [default: guard]")
+@click.option("--guard/--no-guard", default=True, help="Test in any units, or by PDLP's test alone.  [default: guard]")
 @click.option("--out", metavar="DIR", help="Write the solution here.")
 @flags.overwrite
 @flags.as_json

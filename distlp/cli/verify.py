@@ -16,7 +16,9 @@ from distlp.wording import figure_fields
 @click.argument("solution")
 @click.option("--tol", type=float, help="Test at this tolerance.  [default: that of the solve]")
 @click.option("--gap-tol", type=float, help="And the gap at this one.  [default: --tol, or that of the solve]")
-@click.option("--guard/--no-guard", default=None, help="Test each single row and column.  [default: as the solve]")
+@click.option(
+    "--guard/--no-guard", default=None, help="Test in any units, or by PDLP's test alone.  [default: as the solve]"
+)
 @flags.memory_limit
 @flags.scratch
 @flags.as_json
@@ -37,7 +39,7 @@ def verify(
             "gap_tol": verdict.gap_tol,
             "guard": verdict.guard,
         }
-        print_json({**claim, **verdict.figures, "faults": verdict.faults})
+        print_json({**claim, **verdict.figures, "faults": verdict.faults, "warnings": verdict.warnings})
     else:
         test = f"tolerance {verdict.tol:g}, gap {verdict.gap_tol:g}, {'with' if verdict.guard else 'without'} the guard"
         test = "the ray is a proof" if "ray_gain" in verdict.figures else test

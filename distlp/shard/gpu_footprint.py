@@ -6,7 +6,7 @@ import numpy as np
 
 from distlp.backends.cuda.kernels import BLOCK_THREADS, RUN, blocks_for
 from distlp.backends.interface import Sum
-from distlp.pieces import Indices
+from distlp.pieces import PIECE_LENGTH, Indices
 from distlp.shard import loading
 from distlp.shard.footprint import Variety, vector_bytes
 from distlp.shard.grid import Plan, choose_plan
@@ -16,6 +16,7 @@ from distlp.shard.survey import Survey
 RESERVE_BYTES = 1_500_000_000
 """An allowance, not a measurement, for the CUDA context, NCCL's buffers and cuSPARSE's workspace."""
 MOST_GPUS = 1024
+_PIECES_AT_ONCE = 5
 
 
 def gpu_bytes(plan: Plan, variety: Variety) -> Indices:
@@ -28,6 +29,9 @@ def gpu_bytes(plan: Plan, variety: Variety) -> Indices:
     workspace = 8 * len(Sum) * lanes + 8 * np.minimum(entries, loading.LARGEST_PANEL) // RUN
     # Scaling and the test of a ray take two products of one axis, and the ray itself on the other.
     passing = 8 * np.maximum(2 * major + minor, 2 * minor + major)
+    # The guard and its repair hold two products, and work on them a piece at a time.
+    longer = np.maximum(major, minor)
+    passing = np.maximum(passing, 8 * (2 * longer + _PIECES_AT_ONCE * np.minimum(longer, PIECE_LENGTH)))
     total: Any = matrix + vector_bytes(plan, variety) + workspace + passing
     return total
 

@@ -1,10 +1,9 @@
 """A tile's share of the iteration: start, advance, check, restart."""
 
 from functools import partial
-from operator import itemgetter
 from typing import Any
 
-from distlp.backends.interface import Axis, Product, StepSizes, Vectors
+from distlp.backends.interface import Axis, StepSizes, Vectors
 from distlp.pieces import Floats
 from distlp.shard.part import Field
 from distlp.shard.tile import Tile
@@ -60,15 +59,6 @@ def measure(tile: Tile) -> Floats:
     for axis in Axis:
         for part in tile.multiplied(axis, Field.CANDIDATE, reads=_MEASURED, writes=Field.PRODUCT):
             tile.backend.measure(axis, part.vectors, part.counted_from)
-    return tile.backend.take_sums()
-
-
-def guard(tile: Tile, slack: float) -> Floats:
-    """Apply the guard to the candidate that was measured last."""
-    for axis in Axis:
-        reads, kinds = Field.DATA | Field.PRODUCT, [Product.ABS_SUM]
-        for part, (magnitudes,) in tile.products(axis, itemgetter(Field.CANDIDATE), Field.CANDIDATE, reads, kinds):
-            tile.backend.guard(axis, part.vectors, magnitudes, slack, part.counted_from)
     return tile.backend.take_sums()
 
 

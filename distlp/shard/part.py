@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from enum import Flag, auto
 
 import numpy as np
 
 from distlp.backends.interface import Array, Backend, Matrix, Vectors
-from distlp.pieces import Floats
+from distlp.pieces import Floats, spans
 
 _NO_VECTORS = Vectors(*[None] * len(Vectors._fields))
 
@@ -52,6 +53,12 @@ class Part:
 
     def __getitem__(self, field: Field) -> Array:
         return self.vectors[field.value.bit_length() - 1]
+
+    def chunks(self, first: int = 0) -> Iterator[tuple[slice, Vectors]]:
+        """The lines from `first` on, a few at a time to keep temporaries small."""
+        for piece in spans(self.length - first):
+            span = slice(first + piece.start, first + piece.stop)
+            yield span, Vectors(*(vector[span] if vector.size == self.length else vector for vector in self.vectors))
 
 
 def resident_part(backend: Backend, frame: Part, data: list[Floats]) -> Part:

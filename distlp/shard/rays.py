@@ -5,7 +5,6 @@ ever. Either has a *gain*, and on the other axis *violations* that an exact proo
 are formed on the fly from the iterates. This is rare work, so it is plain array code for any device.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
@@ -13,12 +12,9 @@ from typing import Any
 import numpy as np
 
 from distlp.backends.interface import Array, Axis, Product, Vectors
-from distlp.pieces import Floats, spans
+from distlp.pieces import Floats
 from distlp.shard.part import Field, Part
 from distlp.shard.tile import Tile
-
-_LEAST_GAIN = 1e-9
-"""A smaller bound or cost on an empty line is taken for the rounding of a zero."""
 
 
 @dataclass(frozen=True)
@@ -36,7 +32,7 @@ class Ray:
 
     def of(self, xp: Any, part: Part) -> Array:
         direction = part.vectors.candidate - part[self.base] if self.base else part.vectors.candidate.copy()
-        for span, vectors in _chunks(part, 0):
+        for span, vectors in part.chunks():
             chunk = direction[span]
             below, above = xp.isfinite(vectors.lower), xp.isfinite(vectors.upper)
             may_rise, may_fall = (below, above) if self.axis is Axis.ROWS else (~above, ~below)
@@ -62,7 +58,7 @@ def weigh(tile: Tile, ray: Ray, thorough: bool) -> Floats:
 
     for part in tile.parts(ray.axis, ray.reads):
         direction = ray.of(xp, part)
-        for span, vectors in _chunks(part, part.counted_from):
+        for span, vectors in part.chunks(part.counted_from):
             terms = _gains(xp, ray.axis, direction[span], vectors)
             add(Evidence.GAIN, terms)
             add(Evidence.TERMS, xp.abs(terms))
@@ -72,7 +68,7 @@ def weigh(tile: Tile, ray: Ray, thorough: bool) -> Floats:
     kinds = (Product.PLAIN, Product.ABS_SUM) if thorough else (Product.PLAIN,)
     products = tile.products(ray.axis.other, lambda part: ray.of(xp, part), ray.reads, Ray(ray.axis.other).reads, kinds)
     for part, (product, *magnitudes) in products:
-        for span, vectors in _chunks(part, part.counted_from):
+        for span, vectors in part.chunks(part.counted_from):
             # A x may not rise against an upper bound. A'y may: it then pays that bound.
             bound = xp.where(product[span] > 0.0, vectors.upper, vectors.lower)
             finite = xp.isfinite(bound)
@@ -97,7 +93,7 @@ def _gains(xp: Any, axis: Axis, direction: Array, vectors: Vectors) -> Array:
     return direction * xp.where(direction != 0.0, bound, 0.0)
 
 
-def mark_empty_lines(tile: Tile) -> list[int]:
+def mark_empty_lines(tile: Tile, least_gain: float) -> list[int]:
     """Make the candidate the ray of the lines without entries that are a proof by themselves.
 
     It comes between scaling, which left `unit` positive, and the start. Returns their number, by axis.
@@ -106,12 +102,12 @@ def mark_empty_lines(tile: Tile) -> list[int]:
     for axis in Axis:
         for part in tile.multiplied(axis, Field.UNIT, reads=Field.DATA, writes=Field.CANDIDATE, kind=Product.ABS_MAX):
             part.vectors.candidate.fill(0.0)
-            for _, vectors in _chunks(part, 0) if part.length and float(part.vectors.product.min()) == 0.0 else ():
+            for _, vectors in part.chunks() if part.length and float(part.vectors.product.min()) == 0.0 else ():
                 if axis is Axis.ROWS:
-                    up, down = vectors.lower > _LEAST_GAIN, vectors.upper < -_LEAST_GAIN
+                    up, down = vectors.lower > least_gain, vectors.upper < -least_gain
                 else:
-                    up = (vectors.cost < -_LEAST_GAIN) & ~xp.isfinite(vectors.upper)
-                    down = (vectors.cost > _LEAST_GAIN) & ~xp.isfinite(vectors.lower)
+                    up = (vectors.cost < -least_gain) & ~xp.isfinite(vectors.upper)
+                    down = (vectors.cost > least_gain) & ~xp.isfinite(vectors.lower)
                 vectors.candidate[...] = xp.where(up, 1.0, xp.where(down, -1.0, 0.0)) * (vectors.product == 0.0)
                 counts[axis] += int(float(xp.abs(vectors.candidate).sum()))
     return counts
@@ -125,6 +121,17 @@ def adopt(tile: Tile, ray: Ray) -> float:
         if part.length:
             largest = max(largest, float(part.vectors.candidate.max()), -float(part.vectors.candidate.min()))
     return largest
+
+
+def scale_unused_lines(tile: Tile, snapshot: str | None, axis: Axis, factor: float) -> None:
+    """Multiply the unit, reach and step of each line on which the snapshot is zero."""
+    assert snapshot is not None
+    fields = Field.UNIT | Field.REACH | Field.STEP
+    for part in tile.parts(axis, fields, fields):
+        for span, lines in part.chunks():
+            factors = tile.backend.to_device(np.where(tile.snapshots.get(snapshot, axis, part, span), 1.0, factor))
+            for vector in (lines.unit, lines.reach, lines.step):
+                vector *= factors
 
 
 def present(tile: Tile, axis: Axis, factor: float) -> None:
@@ -144,17 +151,10 @@ def heaviest_lines(tile: Tile, axis: Axis, count: int) -> tuple[int, list[tuple[
     """
     xp, used, heaviest = tile.backend.xp, 0, list[tuple[float, int]]()
     for part in tile.parts(axis, Field.DATA | Field.CANDIDATE):
-        for span, vectors in _chunks(part, part.counted_from):
+        for span, vectors in part.chunks(part.counted_from):
             weights = tile.backend.to_host(xp.abs(vectors.candidate) / xp.sqrt(vectors.step))
             lines = np.flatnonzero(weights)
             used += lines.size
             lines = lines[np.argsort(-weights[lines], kind="stable")[:count]]
             heaviest += zip(weights[lines].tolist(), (part.lines.start + span.start + lines).tolist(), strict=True)
     return used, sorted(heaviest, key=lambda pair: -pair[0])[:count]
-
-
-def _chunks(part: Part, first: int) -> Iterator[tuple[slice, Vectors]]:
-    """The part's lines from `first` on, a few at a time to keep temporaries small."""
-    for piece in spans(part.length - first):
-        span = slice(first + piece.start, first + piece.stop)
-        yield span, Vectors(*(vector[span] if vector.size == part.length else vector for vector in part.vectors))

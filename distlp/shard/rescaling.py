@@ -19,9 +19,11 @@ _TRAVEL = Field.POINT
 def derive_steps(tile: Tile) -> None:
     xp = tile.backend.xp
     for axis in Axis:
-        for part in tile.multiplied(axis, Field.REACH, reads=Field.REACH, writes=Field.STEP, kind=Product.ABS_SUM):
+        for part in tile.multiplied(
+            axis, Field.REACH, reads=Field.REACH | Field.UNIT, writes=Field.STEP, kind=Product.ABS_SUM
+        ):
             load = part.vectors.product
-            load += load == 0.0  # any step suits an empty line
+            load += (load == 0.0) / part.vectors.unit  # an empty line counts as one scaled entry of 1
             xp.divide(part.vectors.reach, load, out=part.vectors.step)
 
 

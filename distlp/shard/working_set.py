@@ -12,7 +12,7 @@ import numpy as np
 
 from distlp.backends.cpu import pricing
 from distlp.backends.cpu.backend import CpuBackend
-from distlp.backends.cpu.pricing import Priced, Shortlists
+from distlp.backends.cpu.pricing import Point, Priced, Shortlists
 from distlp.backends.interface import Axis, Sum
 from distlp.io.checkpoint import Sums, checksum, read_lines, write_lines
 from distlp.io.location import Location
@@ -20,10 +20,10 @@ from distlp.io.table import Table
 from distlp.pieces import Floats, Indices
 from distlp.progress import Meter
 from distlp.shard import iterates
+from distlp.shard.magnitudes import squared_norms
 from distlp.shard.part import Field, Part
 from distlp.shard.peers import Alone, Group, Peers
 from distlp.shard.restriction import Columns, restricted_tile
-from distlp.shard.scaling import squared_data
 from distlp.shard.tile import Tile
 
 TABLES = {"set_cols": ("x", "cost"), "best_set_cols": ("x",), "set_rows": ("y", "activity", "best_y")}
@@ -35,9 +35,10 @@ _PRICED = Field.COST | Field.BOUNDS | Field.MATRIX
 class Pricing:
     sums: Floats
     """This rank's share of the whole problem's sums."""
-    outside_residual: float
-    """|r - lambda|^2 over the columns outside the set."""
-    squared_x: float
+    outside_gain: float
+    """As in `Priced`."""
+    shortfall: float
+    """The root mean square of the violations of the rows that zero does not meet, each relative to its bound."""
 
 
 class WorkingSet:
@@ -54,10 +55,8 @@ class WorkingSet:
     def open(self, warm: bool) -> Floats:
         """Begin at rest or, if `warm`, at the tile's `point`. Returns the squared norms of b and of c."""
         whole, minor = self.whole, self.whole.minor
-        squares, self._rest_objective = np.array([squared_data(np, Axis.ROWS, minor)[0], 0.0]), 0.0
-        all_zero = True
+        self._rest_objective, all_zero = 0.0, True
         for part in whole.parts(Axis.COLS, Field.COST | Field.BOUNDS, Field.NONE):
-            squares[Axis.COLS] += squared_data(np, Axis.COLS, part)[0]
             if (rest := _rest(part)).any():
                 self._rest_objective += float(np.broadcast_to(part.vectors.cost * rest, part.length).sum())
                 all_zero = False
@@ -71,7 +70,7 @@ class WorkingSet:
         if warm:
             self._take_point()
         self.remember()
-        return squares
+        return squared_norms(whole)
 
     def _of_all_rows(self, vectors: list[Floats]) -> Floats:
         """Vectors of this rank's rows, completed by the other ranks and in global order."""
@@ -141,20 +140,13 @@ class WorkingSet:
         minor.vectors.product[:] = self._rest_activity + self._activity[self._rows]
         backend.measure(Axis.ROWS, minor.vectors, minor.counted_from)
         sums, lists, wanted = backend.take_sums(), Shortlists.empty(backend.strategy.threads, minor.length, per_row), []
+        point = self._point()
         for part in self._metered("pricing"):
             standing, inside = np.zeros(part.length, np.uint8), self._within(part)
             standing[self._members[inside] - part.lines.start] = np.where(
                 self._x[inside], pricing.MOVED, pricing.RESTING
             )
-            arguments = (
-                part.matrix.lines,
-                part.vectors,
-                minor.vectors.candidate,
-                cost_weight,
-                standing,
-                part.lines.start,
-                lists,
-            )
+            arguments = part.matrix.lines, part.vectors, point, cost_weight, standing, part.lines.start, lists
             backend.on_threads(pricing.price, *arguments)
             wanted.append(part.lines.start + np.flatnonzero(standing == pricing.WANTED))
         # Every rank lists its own best for a shared row.
@@ -164,7 +156,22 @@ class WorkingSet:
         sums[Sum.PRIMAL_OBJECTIVE] += self._rest_objective + (self._cost * self._x).sum()
         sums[Sum.DUAL_OBJECTIVE] += priced[Priced.DUAL_OBJECTIVE]
         sums[Sum.DUAL_RESIDUAL] += priced[Priced.RESIDUAL]
-        return Pricing(sums, float(priced[Priced.OUTSIDE_RESIDUAL]), float(np.square(self._x).sum()))
+        sums[Sum.COLUMN_GAP] += priced[Priced.COLUMN_GAP]
+        sums[Sum.OBJECTIVE_TERMS] += priced[Priced.OBJECTIVE_TERMS]
+        return Pricing(sums, float(priced[Priced.OUTSIDE_GAIN]), self._shortfall())
+
+    def _shortfall(self) -> float:
+        forced, violation = (np.clip(each, *self._row_bounds) - each for each in (0.0, self._activity))
+        shares = np.minimum(np.abs(violation[forced != 0.0] / forced[forced != 0.0]), 1.0)
+        return float(np.sqrt(np.square(shares).sum() / max(shares.size, 1)))
+
+    def _point(self) -> Point:
+        """A row is no larger than a bound that forces it off zero, nor than its share of the money allows."""
+        forced = np.abs(np.clip(0.0, *self._row_bounds))
+        spent = self._peers.exchange([float(np.abs(self._cost * self._x).sum())] * self._peers.size)
+        cost_load = max(self._y.size, 1) / (sum(spent) + float((np.abs(self._y) * forced).sum()) or 1.0)
+        loads = cost_load * np.abs(self._y) + np.divide(1.0, forced, out=np.zeros_like(forced), where=forced > 0.0)
+        return Point(self.whole.minor.vectors.candidate, self._members, self._x, loads[self._rows], cost_load)
 
     def renew(self, keep_resting: bool, sampled: float, seed: int) -> tuple[int, int]:
         """Take in the listed columns, and a random share `sampled` of all.

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from distlp.algorithm.all_columns import Task, solve_tile
 from distlp.algorithm.budget import Budget
 from distlp.algorithm.extent import Extent, wants_working_set
-from distlp.algorithm.measures import Check, Measures
+from distlp.algorithm.measures import Check, Measures, Norms
 from distlp.algorithm.state import SolveState
 from distlp.backends.interface import Axis
 from distlp.errors import InputError
@@ -64,7 +64,7 @@ class Attempt:
             problem, status, check = self._iterate(problem, self.source, task, check)
             if held and self.options.crossover and status is Status.OPTIMAL:
                 with self.budget.stopwatch("crossover"):
-                    check = self._cross_over(held, check)
+                    check = self._cross_over(held, task, check)
             has_ray = status in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)
             message = reporting.present_ray(team, status) if has_ray else reporting.explain(status, check, record.test)
         record.grid, record.workers = problem.plan.grid, self._worker_loads(problem)
@@ -118,8 +118,8 @@ class Attempt:
 
         if checkpoints:
             checkpoints.start_clock()
-        budget = replace(budget, pause=pause)
-        return Task(self.team, self.record.test, budget, state, self.record.observe, self.options.polish)
+        budget, offset = replace(budget, pause=pause), self.record.header.sign * self.record.header.offset
+        return Task(self.team, self.record.test, budget, state, self.record.observe, self.options.polish, offset=offset)
 
     def _working_set_method(self, problem: Distributed, task: Task) -> "WorkingSetMethod":
         from distlp.algorithm.working_set import WorkingSetMethod
@@ -162,7 +162,7 @@ class Attempt:
         if problem.crossed:
             return check
         task = self._task(problem, SolveState(self.options.method))
-        task = replace(task, test=replace(task.test, guard=False), norms=reduction.norms)
+        task = replace(task, norms=reduction.norms)
         problem, status, check = self._iterate(problem, reduction.problem, task, check)
         if status not in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE, Status.NUMERICAL_ERROR):
             with self.budget.stopwatch("presolve"):
@@ -199,25 +199,27 @@ class Attempt:
             return problem, state
         return None
 
-    def _cross_over(self, problem: Arrays, check: Check) -> Check:
+    def _cross_over(self, problem: Arrays, task: Task, check: Check) -> Check:
         """The vertex stands only if it passes the stopping test too."""
         from distlp.solving.crossover import find_vertex
 
         x, y = vectors.copy_of_point(self.team, problem.header)
         vertex = find_vertex(problem, x, y, self.record.test.tol, self.budget)
         if vertex is not None:
-            measures = self._measure(problem, *vertex[:2])
-            if self.record.test.verdict(self.team, measures) is Status.OPTIMAL:
+            norms = task.adjusted(highs.norms_of(problem))
+            measures = self._measure(problem, norms, *vertex[:2])
+            measures = replace(measures, expected_objective=check.measures.expected_objective)
+            if self.record.test.holds(self.team, measures):
                 self.record.basis = vertex[2]
                 return replace(check, measures=measures)
-            self._measure(problem, x, y)
+            self._measure(problem, norms, x, y)
         reason = "was stopped" if self.budget.stop_reason() else "reached no vertex within the tolerance"
         logger.warning("crossover %s, so the answer is the first-order point", reason)
         return check
 
-    def _measure(self, problem: Arrays, x: Floats, y: Floats) -> Measures:
+    def _measure(self, problem: Arrays, norms: Norms, x: Floats, y: Floats) -> Measures:
         WarmStart(None, (y, x)).apply(self.team, problem.header)
-        return Measures.from_sums(self.team.on_tiles(iterates.start), highs.norms_of(problem))
+        return Measures.from_sums(self.team.on_tiles(iterates.start), norms)
 
     def _worker_loads(self, problem: Distributed) -> list[WorkerLoad]:
         plan = problem.plan

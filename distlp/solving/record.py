@@ -64,7 +64,7 @@ class Record:
         return Result(
             status=status,
             message=message,
-            **reporting.figures_of(last, status),
+            **reporting.figures_of(last, status, self.test.objective_scale(check.measures)),
             iterations=last.iterations,
             restarts=last.restarts,
             solve_seconds=last.seconds,

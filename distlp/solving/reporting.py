@@ -1,6 +1,7 @@
 """The coordinator's findings in the user's terms: their sense, their offset, plain words."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 from distlp.algorithm.measures import Check
@@ -15,8 +16,10 @@ from distlp.shard.rays import Ray
 from distlp.shard.shard import Shard
 
 _LINES_NAMED = 5
+_NEARLY_FEASIBLE = 0.02
+"""Further off, x and y are no guide to the optimum's magnitudes, and the objective's error is unknown."""
 _NOUNS = ("row", "column")
-_FIGURES = ("objective", "dual_objective", "primal_residual", "dual_residual", "gap")
+_FIGURES = ("objective", "dual_objective", "primal_residual", "dual_residual", "gap", "objective_error")
 _STOPS = {
     Status.TIME_LIMIT: "the time limit was reached",
     Status.ITERATION_LIMIT: "the iteration limit was reached",
@@ -26,6 +29,7 @@ _STOPS = {
 
 def progress_of(check: Check, header: Header, seconds: float) -> Progress:
     sign, measures = header.sign, check.measures
+    is_near = max(measures.primal_infeasibility, measures.dual_infeasibility * measures.has_costs) <= _NEARLY_FEASIBLE
     return Progress(
         iterations=check.iterations,
         seconds=seconds,
@@ -34,17 +38,22 @@ def progress_of(check: Check, header: Header, seconds: float) -> Progress:
         primal_residual=measures.primal_residual,
         dual_residual=measures.dual_residual,
         gap=measures.gap,
+        objective_error=measures.objective_error if is_near else None,
         restarts=check.restarts,
         step_size=check.step,
         primal_weight=check.weight,
     )
 
 
-def figures_of(progress: Progress, status: Status) -> dict[str, Any]:
+def figures_of(progress: Progress, status: Status, objective_scale: float) -> dict[str, Any]:
     has_point = status not in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)
     figures = {name: getattr(progress, name) for name in _FIGURES}
+    figures["objective_scale"] = objective_scale
     figures["primal_weight"] = progress.primal_weight or math.nan
-    return {name: value if has_point and math.isfinite(value) else None for name, value in figures.items()}
+    return {
+        name: value if has_point and value is not None and math.isfinite(value) else None
+        for name, value in figures.items()
+    }
 
 
 def explain(status: Status, check: Check, test: StoppingTest) -> str:
@@ -55,12 +64,14 @@ def explain(status: Status, check: Check, test: StoppingTest) -> str:
     if status is Status.NUMERICAL_ERROR:
         return "the iterates overflowed; look for extreme magnitudes with `distlp info`, and rescale the model"
     measures = check.measures
-    if test.error(measures) <= test.tol:
-        return f"{_STOPS[status]}; the best point is within tolerance in norm, but some row or column fails the guard"
-    return (
-        f"{_STOPS[status]}; the best point has a primal residual of {measures.primal_residual:.1e}, "
-        f"a dual residual of {measures.dual_residual:.1e} and a gap of {measures.gap:.1e}"
+    figures = (
+        f"a primal residual of {measures.primal_residual:.1e}, a dual residual of {measures.dual_residual:.1e} "
+        f"and a gap of {measures.gap:.1e}"
     )
+    if not replace(test, guard=False).passes_norms(replace(measures, outside_gain=0.0)):
+        return f"{_STOPS[status]}; the best point has {figures}"
+    flaw = "it fails the guard" if test.guard else "columns outside the working set may improve on it"
+    return f"{_STOPS[status]}; the best point has {figures}, but {flaw}"
 
 
 def explain_early_stop(status: Status, is_recovering: bool) -> str:

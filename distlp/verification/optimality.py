@@ -7,22 +7,31 @@ import numpy as np
 
 from distlp.options import GUARD_FACTOR
 from distlp.pieces import Cols, Floats, Header, Rows
+from distlp.verification.guard import Guard
 from distlp.verification.products import Examined
 
 _ROUNDING = 1e-9
 """How far a reported figure may be from ours, relative to the terms that it is the sum of."""
+_NOISE = 1e-14
+"""How far the order of a sum can move it, likewise."""
 
 
 class OptimalityTest:
-    def __init__(self, header: Header, tol: float, gap_tol: float, guard: bool) -> None:
-        self._header, self._tol, self._guard = header, tol, guard
+    def __init__(self, header: Header, tol: float, gap_tol: float, guard: bool, claims: dict[str, Any]) -> None:
+        self._header, self._tol, self._claims = header, tol, claims
         self._limits = {"primal_residual": tol, "dual_residual": tol, "gap": gap_tol}
         self._sign = header.sign
+        # Releases up to 0.2.0 estimated no error, and their guard had a floor of 1 in the user's units.
+        self._is_legacy = "objective_error" not in claims
+        # Their gap was relative to the sum of both objectives, so a warning allows for twice the error.
+        self._is_guarded, self._guard = guard, Guard(header, tol, gap_tol * (2 if self._is_legacy else 1))
         self._violations = self._bounds = self._unpriced = self._costs = 0.0  # squared norms
-        self._primal = self._dual = self._primal_terms = 0.0
+        self._row_sizes = self._col_sizes = 0.0  # likewise
+        self._primal = self._dual = self._primal_terms = self._dual_terms = 0.0
         self._faults: dict[str, str] = {}
 
     def add(self, examined: Examined) -> None:
+        self._guard.add(examined)
         if isinstance(examined.lines, Cols):
             self._add_cols(examined.lines, examined)
         else:
@@ -34,34 +43,35 @@ class OptimalityTest:
         finite = [np.where(np.isfinite(bound), np.abs(bound), 0) for bound in (rows.lower, rows.upper)]
         self._violations += _square(violation)
         self._bounds += _square(np.maximum(*finite))
-        unpriced = self._price(self._sign * examined.value, rows)
+        self._row_sizes += _square(examined.magnitude)
+        unpriced = self._price(self._sign * examined.value, np.abs(examined.value), rows)
         self._note(rows, unpriced != 0, "has a dual value whose sign belongs to an infinite bound")
-        size = 1 + np.where(activity < rows.lower, *finite) + examined.magnitude
-        self._apply_guard(rows, violation, size)
-        self._note(rows, np.abs(examined.reported - activity) > _ROUNDING * size, "has a wrong activity")
+        self._apply_legacy_guard(rows, violation, np.where(activity < rows.lower, *finite) + examined.magnitude)
+        self._note(rows, _differs(examined.reported, activity, examined.magnitude), "has a wrong activity")
 
     def _add_cols(self, cols: Cols, examined: Examined) -> None:
-        x, reduced = examined.value, cols.cost - examined.product
+        x, reduced, size = examined.value, cols.cost - examined.product, np.abs(cols.cost) + examined.magnitude
         self._note(cols, (x < cols.lower) | (x > cols.upper), "is outside its bounds")
-        unpriced = self._price(self._sign * reduced, cols)
+        unpriced = self._price(self._sign * reduced, size, cols)
         self._unpriced += _square(unpriced)
         self._costs += _square(cols.cost)
+        self._col_sizes += _square(size)
         self._primal += float((cols.cost * x).sum())
         self._primal_terms += float(np.abs(cols.cost * x).sum())
-        size = 1 + np.abs(cols.cost) + examined.magnitude
-        self._apply_guard(cols, np.abs(unpriced), size)
-        self._note(cols, np.abs(examined.reported - reduced) > _ROUNDING * size, "has a wrong reduced cost")
+        self._apply_legacy_guard(cols, np.abs(unpriced), size)
+        self._note(cols, _differs(examined.reported, reduced, size), "has a wrong reduced cost")
 
-    def _price(self, multiplier: Floats, lines: Rows | Cols) -> Floats:
+    def _price(self, multiplier: Floats, terms: Floats, lines: Rows | Cols) -> Floats:
         """Add to the dual objective what the finite bounds allow, and return the rest."""
         bound = np.where(multiplier > 0, lines.lower, lines.upper)
         allowed = np.isfinite(bound)
         self._dual += self._sign * float((multiplier[allowed] * bound[allowed]).sum())
+        self._dual_terms += float(np.abs(terms[allowed] * bound[allowed]).sum())
         return np.where(allowed, 0.0, multiplier)
 
-    def _apply_guard(self, lines: Rows | Cols, violation: Floats, size: Floats) -> None:
-        if self._guard:
-            self._note(lines, violation > GUARD_FACTOR * self._tol * size, "fails the guard")
+    def _apply_legacy_guard(self, lines: Rows | Cols, violation: Floats, size: Floats) -> None:
+        if self._is_guarded and self._is_legacy:
+            self._note(lines, violation > GUARD_FACTOR * self._tol * (1 + size), "fails the guard")
 
     def _note(self, lines: Rows | Cols, wrong: Any, complaint: str) -> None:
         noun = "row" if isinstance(lines, Rows) else "column"
@@ -71,23 +81,52 @@ class OptimalityTest:
     def figures(self) -> dict[str, float]:
         return {
             "objective": self._primal + self._header.offset,
+            "objective_error": self._guard.objective_error,
             "dual_objective": self._dual + self._header.offset,
-            "primal_residual": math.sqrt(self._violations) / (1 + math.sqrt(self._bounds)),
-            "dual_residual": math.sqrt(self._unpriced) / (1 + math.sqrt(self._costs)),
-            "gap": abs(self._primal - self._dual) / (1 + abs(self._primal) + abs(self._dual)),
+            **self._relative(self._violations, self._unpriced, abs(self._primal - self._dual)),
         }
 
-    def faults(self, claims: dict[str, Any]) -> list[str]:
-        figures = self.figures()
-        faults = [
+    def _relative(self, squared_rows: float, squared_cols: float, gap: float) -> dict[str, float]:
+        return {
+            "primal_residual": math.sqrt(squared_rows) / (1 + math.sqrt(self._bounds)),
+            "dual_residual": math.sqrt(squared_cols) / (1 + math.sqrt(self._costs)),
+            "gap": gap / (1 + abs(self._primal) + abs(self._dual)),
+        }
+
+    def faults(self) -> list[str]:
+        faults = self._guarded_faults() if self._is_guarded and not self._is_legacy else self._pdlp_faults(0.0)
+        claimed, objective = self._claims.get("objective"), self.figures()["objective"]
+        terms = self._primal_terms + abs(self._header.offset)
+        if not isinstance(claimed, int | float) or _differs(claimed, objective, terms):
+            faults.append(f"result.json gives the objective as {claimed}, and it is {objective!r}")
+        return [*faults, *self._faults.values()]
+
+    def warnings(self) -> list[str]:
+        if not self._is_legacy or not (faults := self._guarded_faults()):
+            return []
+        return [
+            "an earlier release wrote this solution, under a test that depends on the units. It fails today's: "
+            f"{'; '.join(faults)}. Solve again to be sure of it"
+        ]
+
+    def _pdlp_faults(self, noise: float) -> list[str]:
+        figures, sizes = self.figures(), self._relative(self._row_sizes, self._col_sizes, self._dual_terms)
+        return [
             f"the {name.replace('_', ' ')} is {figures[name]:.3g}, above {limit:g}"
             for name, limit in self._limits.items()
-            if not figures[name] <= limit
+            if not figures[name] <= limit + (noise and noise * sizes[name])
         ]
-        claimed, slack = (claims.get("objective"), _ROUNDING * (1 + self._primal_terms + abs(self._header.offset)))
-        if not isinstance(claimed, int | float) or not abs(claimed - figures["objective"]) <= slack:
-            faults.append(f"result.json gives the objective as {claimed}, and it is {figures['objective']!r}")
-        return [*faults, *self._faults.values()]
+
+    def _guarded_faults(self) -> list[str]:
+        scale = self._claims.get("objective_scale")
+        scale = scale if isinstance(scale, int | float) else 0.0
+        if not self._guard.faults(scale, waiving=True):
+            return []
+        return self._pdlp_faults(_NOISE) + self._guard.faults(scale, waiving=False)
+
+
+def _differs(reported: Any, found: Any, terms: Any) -> Any:
+    return ~(np.abs(reported - found) <= _ROUNDING * terms + np.finfo(float).tiny)
 
 
 def _square(vector: Floats) -> float:

@@ -58,7 +58,10 @@ class RayTest:
     def figures(self) -> dict[str, float]:
         return {"ray_gain": self._gain / self._terms if self._terms else 0.0, "ray_violation": self._worst}
 
-    def faults(self, claims: dict[str, Any]) -> list[str]:
+    def warnings(self) -> list[str]:
+        return []
+
+    def faults(self) -> list[str]:
         if self._is_farkas and self._crossed:
             return []
         if self._forbidden:

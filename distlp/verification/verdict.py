@@ -1,5 +1,6 @@
 """Whether what a solution directory claims is true."""
 
+import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +20,8 @@ from distlp.verification.optimality import OptimalityTest
 from distlp.verification.products import examine, window_within
 from distlp.verification.rays import RayTest
 
+logger = logging.getLogger(__name__)
+
 
 @dataclass(frozen=True)
 class Verdict:
@@ -29,6 +32,7 @@ class Verdict:
     guard: bool
     figures: dict[str, float]
     faults: list[str]
+    warnings: list[str]
 
     @property
     def holds(self) -> bool:
@@ -66,7 +70,13 @@ def verify(
     with as_dataset(source, scratch, meter) as dataset, np.errstate(all="ignore"):
         window = window_within(limit, dataset.header)
         is_ray = status in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)
-        test = RayTest(dataset.header, status) if is_ray else OptimalityTest(dataset.header, tol, gap_tol, guard)
+        test = (
+            RayTest(dataset.header, status) if is_ray else OptimalityTest(dataset.header, tol, gap_tol, guard, claims)
+        )
         for examined in examine(dataset, solution, meter, window):
             test.add(examined)
-        return Verdict(status, tol, gap_tol, guard, test.figures(), test.faults(claims))
+        faults = test.faults()
+        warnings = [] if faults else test.warnings()
+    for warning in warnings:
+        logger.warning("%s: %s", solution, warning)
+    return Verdict(status, tol, gap_tol, guard, test.figures(), faults, warnings)

@@ -30,10 +30,10 @@ def test_without_a_gpu_only_asking_for_one_is_a_fault(monkeypatch, dataset):
 
 
 def test_a_broken_kernel_is_named(fake_device, monkeypatch):
-    broken = kernels.source().replace(" + magnitudes[i]", "")
+    broken = kernels.source().replace("size += value * value / STEP;", "")
     monkeypatch.setattr(kernels, "source", lambda: broken)
     monkeypatch.setattr(comparison, "THOROUGH", comparison.BRIEF)
-    assert "FAULT: this process: the GPU's results differ from the CPU's in guard\n" in run("doctor", expect=1).stdout
+    assert "FAULT: this process: the GPU's results differ from the CPU's in measure\n" in run("doctor", expect=1).stdout
 
 
 def assert_healthy_gpus(findings):
@@ -41,7 +41,7 @@ def assert_healthy_gpus(findings):
     for worker in findings["workers"]:
         assert 0 < worker["gpu"]["free_bytes"] <= worker["gpu"]["total_bytes"]
         assert {"cupy", "driver", "nvrtc", "cusparse", "nccl"} == set(worker["gpu"]["versions"])
-        assert len(worker["kernels"]["differences"]) == 9
+        assert len(worker["kernels"]["differences"]) == 10
         assert worker["all_reduce"]["bytes_per_second"] > 0
         assert worker["dataset"]["fault"] is None
 

@@ -13,9 +13,11 @@ from distlp.backends.cuda.backend import CudaBackend
 from distlp.backends.interface import Axis, Product, StepSizes, Sum, TileShape, Vectors
 from tests.gpu.conftest import require_module
 
-KERNELS = ["primal_step", "dual_step", "propose", "measure", "guard", "fold_runs", "fold_lines"]
-OPERATIONS = {"plain product", "abs sum product", "abs max product", "inverse max product", "primal step", "dual step"}
-OPERATIONS |= {"propose", "measure", "guard"}
+KERNELS = ["primal_step", "dual_step", "propose", "measure", "fold_runs", "fold_lines"]
+PRODUCTS = [
+    f"{kind} product" for kind in ("plain", "abs sum", "abs max", "fourth root", "eighth root", "sixteenth root")
+]
+OPERATIONS = {*PRODUCTS, "primal step", "dual step", "propose", "measure"}
 
 
 def backend_for(rows=4, cols=4):
@@ -77,8 +79,9 @@ def test_the_order_of_threads_changes_no_bit(fake_device, monkeypatch):
         ("if (clears) product[i] = 0.0;", "", "dual step"),
         ("if (i >= counted_from)", "if (i > counted_from)", "propose"),
         ("SUM(COUPLING) -= coupling", "SUM(COUPLING) += coupling", "measure"),
-        (" + magnitudes[i]", "", "guard"),
-        ("runs[run] = folded", "runs[run] = 1e3", "abs sum product, abs max product, inverse max product"),
+        ("DISTANT_BOUND * fabs(value)", "fabs(value)", "measure"),
+        ("deeper < kind", "deeper <= kind", "fourth root product, eighth root product, sixteenth root product"),
+        ("runs[run] = folded", "runs[run] = 1e3", ", ".join(PRODUCTS[1:])),
     ],
 )
 def test_the_brief_check_names_a_broken_kernel(fake_device, monkeypatch, right, wrong, culprit):
@@ -106,16 +109,16 @@ def test_products_of_degenerate_panels(gpu, shape, values):
         Product.PLAIN: lambda terms, start: terms.sum(axis=1) + start,
         Product.ABS_SUM: lambda terms, start: np.abs(terms).sum(axis=1) + start,
         Product.ABS_MAX: lambda terms, start: np.abs(terms).max(axis=1, initial=start),
-        Product.INVERSE_MAX: lambda terms, start: (1 / np.where(terms, np.abs(terms), np.inf)).max(
-            axis=1, initial=start
-        ),
     }
-    for kind, fold in folds.items():
+    powers = {Product.FOURTH_ROOT: 1 / 4, Product.EIGHTH_ROOT: 1 / 8, Product.SIXTEENTH_ROOT: 1 / 16}
+    for kind in Product:
+        fold = folds.get(kind, folds[Product.ABS_SUM])
+        entries = np.abs(dense) ** powers[kind] if kind in powers else dense
         gathered, scattered = backend.xp.full(shape[0], np.nan), backend.xp.full(shape[1], 0.5)
         backend.gather(matrix, backend.to_device(x), gathered, kind)
         backend.scatter(matrix, backend.to_device(y), scattered, kind)
-        np.testing.assert_allclose(backend.to_host(gathered), fold(dense * x, 0.0), atol=1e-11)
-        np.testing.assert_allclose(backend.to_host(scattered), fold(dense.T * y, 0.5), atol=1e-11)
+        np.testing.assert_allclose(backend.to_host(gathered), fold(entries * x, 0.0), atol=1e-11)
+        np.testing.assert_allclose(backend.to_host(scattered), fold(entries.T * y, 0.5), atol=1e-11)
 
 
 @pytest.mark.parametrize("axis", Axis)

@@ -49,7 +49,6 @@ class CpuBackend:
         products.settle(0, self._work.spill, nothing.point, int(Product.PLAIN))
         self.propose(Axis.COLS, nothing, sizes, 0)
         self.measure(Axis.COLS, nothing, 0)
-        self.guard(Axis.COLS, nothing, nothing.point, 1.0, 0)
 
     def on_threads(self, kernel: Callable[..., None], *arguments: Any) -> None:
         if self._pool is None:
@@ -137,9 +136,6 @@ class CpuBackend:
 
     def measure(self, axis: Axis, vectors: Vectors, counted_from: int) -> None:
         self.on_threads(checks.measure, axis is Axis.COLS, vectors, counted_from, self._work.buffers, self._sums)
-
-    def guard(self, axis: Axis, vectors: Vectors, magnitudes: Floats, slack: float, counted_from: int) -> None:
-        self.on_threads(checks.guard, axis is Axis.COLS, vectors, magnitudes, slack, counted_from, self._sums)
 
     def dot(self, first: Floats, second: Floats) -> float:
         return float(np.einsum("i,i", first, second))  # BLAS would bring threads of its own

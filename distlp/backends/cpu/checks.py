@@ -1,4 +1,4 @@
-"""The kernels of a check: T(z), its residuals and objectives, and the guard."""
+"""The kernels of a check: T(z), and its residuals and objectives."""
 
 import math
 from typing import Any
@@ -8,6 +8,7 @@ from distlp.backends.cpu.products import even_share
 from distlp.backends.cpu.steps import block_data, dual_map, primal_map, spread_constants
 from distlp.backends.interface import Sum, Vectors
 from distlp.jit import helper, inlined, kernel, summing
+from distlp.options import DISTANT_BOUND
 from distlp.pieces import Floats
 
 
@@ -26,6 +27,12 @@ def _row_violation(activity: float, lower: float, upper: float) -> float:
 def priced_bound(multiplier: float, lower: float, upper: float) -> float:
     """The bound that a dual value or reduced cost of this sign puts a price on."""
     return lower if multiplier > 0.0 else upper
+
+
+@inlined
+def is_near(bound: float, x: float) -> bool:
+    """A reduced cost is a gap against a near bound, and a residual against a distant or infinite one."""
+    return abs(x - bound) <= DISTANT_BOUND * abs(x)
 
 
 @helper
@@ -70,18 +77,25 @@ def propose(
 @summing
 def _measure_columns(data: Any, candidate: Floats, product: Floats, sums: Floats) -> None:
     cost, lower, upper, step = data
-    residual = scaled = objective = dual_objective = 0.0
+    residual = scaled = objective = dual_objective = gap = terms = size = 0.0
     for i in range(candidate.size):
         reduced_cost = cost[i] - product[i]
         bound = priced_bound(reduced_cost, lower[i], upper[i])
         priced = abs(bound) < math.inf
-        square = 0.0 if priced else reduced_cost * reduced_cost
-        residual += square
-        scaled += square * step[i]
-        objective += cost[i] * candidate[i]
+        x, square = candidate[i], reduced_cost * reduced_cost
+        near = is_near(bound, x)
+        residual += 0.0 if priced else square
+        scaled += 0.0 if near else square * step[i]
+        gap += abs(reduced_cost * (x - bound if near else x))
+        objective += cost[i] * x
+        terms += abs(cost[i] * x)
+        size += x * x / step[i]
         dual_objective += reduced_cost * (bound if priced else 0.0)
     sums[Sum.DUAL_RESIDUAL.value] += residual
     sums[Sum.SCALED_DUAL_RESIDUAL.value] += scaled
+    sums[Sum.COLUMN_GAP.value] += gap
+    sums[Sum.OBJECTIVE_TERMS.value] += terms
+    sums[Sum.PRIMAL_SIZE.value] += size
     sums[Sum.PRIMAL_OBJECTIVE.value] += objective
     sums[Sum.DUAL_OBJECTIVE.value] += dual_objective
 
@@ -89,7 +103,7 @@ def _measure_columns(data: Any, candidate: Floats, product: Floats, sums: Floats
 @summing
 def _measure_rows(data: Any, candidate: Floats, product: Floats, point: Floats, sums: Floats) -> None:
     _, lower, upper, step = data
-    residual = scaled = dual_objective = gap = coupling = 0.0
+    residual = scaled = dual_objective = gap = weighted = size = coupling = 0.0
     for i in range(candidate.size):
         y, activity = candidate[i], product[i]
         bound = priced_bound(y, lower[i], upper[i])
@@ -99,11 +113,15 @@ def _measure_rows(data: Any, candidate: Floats, product: Floats, point: Floats, 
         scaled += violation * violation * step[i]
         dual_objective += y * bound
         gap += y * (activity - bound)
+        weighted += abs(y) * violation
+        size += y * y / step[i]
         coupling += (y - point[i]) * activity
     sums[Sum.PRIMAL_RESIDUAL.value] += residual
     sums[Sum.SCALED_PRIMAL_RESIDUAL.value] += scaled
     sums[Sum.DUAL_OBJECTIVE.value] += dual_objective
     sums[Sum.ROW_GAP.value] += gap
+    sums[Sum.WEIGHTED_VIOLATION.value] += weighted
+    sums[Sum.DUAL_SIZE.value] += size
     sums[Sum.COUPLING.value] -= coupling
 
 
@@ -118,21 +136,3 @@ def measure(thread: int, primal: bool, vectors: Vectors, counted_from: int, buff
             _measure_columns(data, candidate, vectors.product[first:], sums[thread])
         else:
             _measure_rows(data, candidate, vectors.product[first:], vectors.point[first:], sums[thread])
-
-
-@kernel
-def guard(
-    thread: int, primal: bool, vectors: Vectors, magnitudes: Floats, slack: float, counted_from: int, sums: Floats
-) -> None:
-    first, last = even_share(vectors.point.size, thread, sums.shape[0])
-    for i in range(max(first, counted_from), last):
-        product, lower, upper = vectors.product[i], value_at(vectors.lower, i), value_at(vectors.upper, i)
-        if primal:
-            datum = value_at(vectors.cost, i)
-            priced = math.isfinite(priced_bound(datum - product, lower, upper))
-            violation = 0.0 if priced else abs(datum - product)
-        else:
-            datum = lower if product < lower else upper
-            violation = _row_violation(product, lower, upper)
-        if violation > slack * (1.0 + abs(datum) + magnitudes[i]):
-            sums[thread, Sum.GUARD_FAILURES.value] += 1.0

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from distlp.backends.cpu.checks import priced_bound, value_at
+from distlp.backends.cpu.checks import is_near, priced_bound, value_at
 from distlp.backends.cpu.lines import BLOCK_LINES, Lines
 from distlp.backends.cpu.prefetching import NOTHING_AHEAD
 from distlp.backends.cpu.products import U1, block_span, gather_block
@@ -22,7 +22,23 @@ OUTSIDE, RESTING, MOVED, WANTED = range(4)
 class Priced(IntEnum):
     DUAL_OBJECTIVE = 0
     RESIDUAL = 1  # |r - lambda|^2
-    OUTSIDE_RESIDUAL = 2  # the same over the columns outside the set
+    COLUMN_GAP = 2
+    OBJECTIVE_TERMS = 3
+    OUTSIDE_GAIN = 4  # the squares of what each column outside the set could take off the objective
+
+
+class Point(NamedTuple):
+    """Where the columns are priced."""
+
+    y: Floats
+    members: Indices
+    """The columns in the set, in order."""
+    x: Floats
+    """Of the members, from their rest."""
+    row_loads: Floats
+    """The reciprocal of each row's size. A column has room to move until it has loaded its rows by about 1."""
+    cost_load: float
+    """Likewise for the objective."""
 
 
 class Shortlists(NamedTuple):
@@ -62,12 +78,21 @@ def _replace_worst(scores: Floats, columns: Indices, score: float, column: int) 
     scores[at], columns[at] = score, column
 
 
+@helper
+def _load(lines: Lines, entry: Any, width: Any, row_loads: Floats) -> float:
+    total, stride = 0.0, np.uint64(lines.values.size > 1)
+    for position in range(entry, entry + width):
+        value = lines.values[position * stride] if lines.values.size else lines.narrow[position]
+        total += abs(value) * row_loads[lines.indices[position]]
+    return total
+
+
 @kernel
 def price(
     thread: int,
     lines: Lines,
     vectors: Vectors,
-    y: Floats,
+    point: Point,
     cost_weight: float,
     standing: NDArray[np.uint8],
     first_column: int,
@@ -75,10 +100,10 @@ def price(
 ) -> None:
     """A column's score is the rate at which the Lagrangian changes as it leaves its rest, the best way."""
     scores, worst, runs = lists.buffers[thread], lists.worst[thread], lines.runs
-    dual_objective = residual = outside_residual = 0.0
+    dual_objective = residual = gap = terms = outside_gain = 0.0
     for block in range(lines.shares[thread], lines.shares[thread + 1]):
         first, last = block_span(lines, block)
-        gather_block(lines, block, y, scores, NOTHING_AHEAD)
+        gather_block(lines, block, point.y, scores, NOTHING_AHEAD)
         for j in range(first, last):
             reduced = cost_weight * value_at(vectors.cost, j) - scores[j - first]
             lower, upper = value_at(vectors.lower, j), value_at(vectors.upper, j)
@@ -87,8 +112,11 @@ def price(
                 dual_objective += reduced * bound
             else:
                 residual += reduced**2
-                outside_residual += reduced**2 if standing[j] == OUTSIDE else 0.0
-            rest = min(max(0.0, lower), upper)
+            x = rest = min(max(0.0, lower), upper)
+            if standing[j] == MOVED:
+                x += point.x[np.searchsorted(point.members, first_column + np.int64(j))]
+            gap += abs(reduced * (x - bound if is_near(bound, x) else x))
+            terms += abs(value_at(vectors.cost, j) * x)
             score = min(reduced if rest < upper else np.inf, -reduced if rest > lower else np.inf)
             scores[j - first] = np.inf if standing[j] == MOVED else score
         for number in range(lines.blocks[block], lines.blocks[block + U1]):
@@ -96,6 +124,9 @@ def price(
             for line in range(runs[number, 0], runs[number + U1, 0]):
                 slot = lines.slots[line]
                 score = scores[slot]
+                if score < 0.0 and standing[first + slot] == OUTSIDE:
+                    load = point.cost_load * abs(value_at(vectors.cost, first + slot))
+                    outside_gain += (score / (load + _load(lines, entry, width, point.row_loads))) ** 2
                 if width == 0 and score < 0.0:  # no row would ever list it
                     standing[first + slot] = WANTED
                 for position in range(entry, entry + width):
@@ -107,7 +138,9 @@ def price(
                 entry += width
     lists.sums[thread, Priced.DUAL_OBJECTIVE.value] += dual_objective
     lists.sums[thread, Priced.RESIDUAL.value] += residual
-    lists.sums[thread, Priced.OUTSIDE_RESIDUAL.value] += outside_residual
+    lists.sums[thread, Priced.COLUMN_GAP.value] += gap
+    lists.sums[thread, Priced.OBJECTIVE_TERMS.value] += terms
+    lists.sums[thread, Priced.OUTSIDE_GAIN.value] += outside_gain
 
 
 @kernel

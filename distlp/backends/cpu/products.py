@@ -3,6 +3,7 @@
 Positions are unsigned throughout, so that Numba emits no test for negative indices.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from distlp.pieces import Floats
 # Typed constants: Numba compiles a helper again for each plain integer literal passed to it.
 U0, U1, U2, U3, U4 = (np.uint64(number) for number in range(5))
 _MASK_BITS, _PREFETCH_STRETCH = np.uint64(64), np.uint64(32)
-_PLAIN, _ABS_MAX, _INVERSE_MAX = int(Product.PLAIN), int(Product.ABS_MAX), int(Product.INVERSE_MAX)
+_PLAIN, _ABS_MAX, _FOURTH_ROOT = int(Product.PLAIN), int(Product.ABS_MAX), int(Product.FOURTH_ROOT)
 
 
 @inlined
@@ -122,30 +123,36 @@ def scatter_block(lines: Lines, block: Any, factors: Floats, out: Floats) -> Non
 
 
 @inlined
-def _magnitude(term: float, kind: int) -> float:
-    return 1.0 / abs(term) if kind == _INVERSE_MAX and term != 0.0 else abs(term)
+def _root(magnitude: float, kind: int) -> float:
+    magnitude = math.sqrt(math.sqrt(magnitude))
+    for _ in range(_FOURTH_ROOT, kind):
+        magnitude = math.sqrt(magnitude)
+    return magnitude
 
 
 @helper
 def _magnitudes_block(lines: Lines, block: Any, major: Floats, minor: Floats, across: bool, kind: int) -> None:
     """A product of any kind but the plain one: into `minor` when `across`, else into `major`."""
-    runs, stride, largest = lines.runs, np.uint64(lines.values.size > 1), kind >= _ABS_MAX
+    runs, stride, largest = lines.runs, np.uint64(lines.values.size > 1), kind == _ABS_MAX
     for number in range(lines.blocks[block], lines.blocks[block + U1]):
-        entry, width = runs[number, 1], runs[number, 2]
-        for line in range(runs[number, 0], runs[number + U1, 0]):
-            total = major[lines.slots[line]] if across else 0.0
+        first_line, width = runs[number, 0], runs[number, 2]
+        for line in range(first_line, runs[number + U1, 0]):
+            total, entry = major[lines.slots[line]] if across else 0.0, runs[number, 1] + (line - first_line) * width
+            if across and total == 0.0:
+                continue
             for position in range(entry, entry + width):
-                value = lines.values[position * stride] if lines.values.size else lines.narrow[position]
+                value = abs(lines.values[position * stride] if lines.values.size else lines.narrow[position])
+                if kind >= _FOURTH_ROOT and value != 1.0:
+                    value = _root(value, kind)
                 index = lines.indices[position]
                 if across:
-                    term = _magnitude(value * total, kind)
+                    term = value * abs(total)
                     minor[index] = max(minor[index], term) if largest else minor[index] + term
                 else:
-                    term = _magnitude(value * minor[index], kind)
+                    term = value * abs(minor[index])
                     total = max(total, term) if largest else total + term
             if not across:
                 major[lines.slots[line]] = total
-            entry += width
 
 
 @inlined
@@ -191,4 +198,4 @@ def drain(spill: Floats, first: int, out: Floats, largest: bool) -> None:
 @kernel
 def settle(thread: int, spill: Floats, out: Floats, kind: int) -> None:
     first, last = even_share(out.size, thread, spill.shape[0] + 1)
-    drain(spill, first, out[first:last], kind >= _ABS_MAX)
+    drain(spill, first, out[first:last], kind == _ABS_MAX)

@@ -92,9 +92,6 @@ class CudaBackend:
         state = vectors.point, vectors.candidate, vectors.product
         self._on_lines("measure", vectors, state, *self._summing(axis, counted_from))
 
-    def guard(self, axis: Axis, vectors: Vectors, magnitudes: Array, slack: float, counted_from: int) -> None:
-        self._on_lines("guard", vectors, (vectors.product, magnitudes), slack, *self._summing(axis, counted_from))
-
     def _summing(self, axis: Axis, counted_from: int) -> tuple[Any, ...]:
         return axis is Axis.COLS, counted_from, self._partial_sums, self._partial_sums.shape[1]
 

@@ -17,7 +17,7 @@ BRIEF = 3 * RUN + 5, 2 * RUN + 9
 THOROUGH = BLOCK_THREADS * MOST_BLOCKS + 1001, 3 * RUN + 9
 """Major and minor lines. The second has more of them than a launch has threads."""
 
-_SIZES, _AGE, _SLACK = StepSizes(0.7, 1.3), 3, 0.2
+_SIZES, _AGE = StepSizes(0.7, 1.3), 3
 
 
 @dataclass(frozen=True)
@@ -86,8 +86,6 @@ def outcomes(backend: Backend, sample: Sample) -> Iterator[tuple[str, list[Float
         counted_from = vectors.point.size // 3
         backend.measure(own, vectors, counted_from)
         yield "measure", list(backend.take_sums()[:, None])
-        backend.guard(own, vectors, backend.xp.abs(vectors.anchor), _SLACK, counted_from)
-        yield "guard", list(backend.take_sums()[:, None])
         backend.propose(own, vectors, _SIZES, counted_from)
         yield "propose", [*backend.take_sums()[:, None], *read(vectors.candidate, vectors.product)]
 

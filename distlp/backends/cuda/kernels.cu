@@ -2,7 +2,7 @@
 //
 // No thread reads what another thread of the same launch writes. So there are no barriers and no atomics,
 // sums repeat bit for bit, and running the threads one after another on a CPU gives the same result.
-// NVRTC has no standard headers. kernels.py defines RUN and the members of `Sum`.
+// NVRTC has no standard headers. kernels.py defines RUN, DISTANT_BOUND and the members of `Sum`.
 
 __device__ inline long long own_thread() { return (long long)blockIdx.x * blockDim.x + threadIdx.x; }
 __device__ inline long long all_threads() { return (long long)gridDim.x * blockDim.x; }
@@ -87,6 +87,7 @@ extern "C" __global__ void measure(
     const double* point, const double* candidate, const double* product,
     int primal, long long counted_from, double* sums, long long lanes) {
     double residual = 0.0, scaled = 0.0, objective = 0.0, dual_objective = 0.0, gap = 0.0, coupling = 0.0;
+    double weighted = 0.0, size = 0.0;
     FOR_EACH(i, lines) {
         if (i < counted_from) continue;
         double value = candidate[i];
@@ -94,56 +95,47 @@ extern "C" __global__ void measure(
         double bound = multiplier > 0.0 ? LOWER : UPPER;
         bool priced = isfinite(bound);
         dual_objective += multiplier * (priced ? bound : 0.0);
-        double violation = primal ? (priced ? 0.0 : multiplier) : row_violation(product[i], LOWER, UPPER);
-        residual += violation * violation;
-        scaled += violation * violation * STEP;
+        size += value * value / STEP;
         if (primal) {
+            bool is_near = fabs(value - bound) <= DISTANT_BOUND * fabs(value);
+            residual += priced ? 0.0 : multiplier * multiplier;
+            scaled += is_near ? 0.0 : multiplier * multiplier * STEP;
+            gap += fabs(multiplier * (is_near ? value - bound : value));
             objective += COST * value;
+            weighted += fabs(COST * value);
         } else {
+            double violation = row_violation(product[i], LOWER, UPPER);
+            residual += violation * violation;
+            scaled += violation * violation * STEP;
             gap += value * (product[i] - (priced ? bound : 0.0));
+            weighted += fabs(value) * violation;
             coupling += (value - point[i]) * product[i];
         }
     }
     SUM(primal ? SCALED_DUAL_RESIDUAL : SCALED_PRIMAL_RESIDUAL) += scaled;
     SUM(primal ? DUAL_RESIDUAL : PRIMAL_RESIDUAL) += residual;
+    SUM(primal ? COLUMN_GAP : ROW_GAP) += gap;
+    SUM(primal ? OBJECTIVE_TERMS : WEIGHTED_VIOLATION) += weighted;
+    SUM(primal ? PRIMAL_SIZE : DUAL_SIZE) += size;
     SUM(PRIMAL_OBJECTIVE) += objective;
     SUM(DUAL_OBJECTIVE) += dual_objective;
-    SUM(ROW_GAP) += gap;
     SUM(COUPLING) -= coupling;
-}
-
-extern "C" __global__ void guard(
-    long long lines, int varying, const double* cost, const double* lower, const double* upper, const double* step,
-    const double* product, const double* magnitudes, double slack,
-    int primal, long long counted_from, double* sums, long long lanes) {
-    double failures = 0.0;
-    FOR_EACH(i, lines) {
-        if (i < counted_from) continue;
-        double datum, violation;
-        if (primal) {
-            datum = COST;
-            double reduced_cost = datum - product[i];
-            violation = isfinite(reduced_cost > 0.0 ? LOWER : UPPER) ? 0.0 : fabs(reduced_cost);
-        } else {
-            datum = product[i] < LOWER ? LOWER : UPPER;
-            violation = row_violation(product[i], LOWER, UPPER);
-        }
-        if (violation > slack * (1.0 + fabs(datum) + magnitudes[i])) failures += 1.0;
-    }
-    SUM(GUARD_FAILURES) += failures;
 }
 
 // The products of magnitudes along each line, in two launches. The first folds every aligned run of RUN
 // entries, whatever lines they belong to. The second lets a long line take its whole runs ready-made.
 
-enum Product { ABS_SUM = 1, ABS_MAX = 2, INVERSE_MAX = 3 };
+enum Product { ABS_SUM = 1, ABS_MAX = 2, FOURTH_ROOT = 3 };
 
-__device__ inline double magnitude(int kind, double term) {
-    return kind == INVERSE_MAX && term != 0.0 ? 1.0 / fabs(term) : fabs(term);
+__device__ inline double magnitude(int kind, double entry, double value) {
+    entry = fabs(entry);
+    if (kind >= FOURTH_ROOT) entry = sqrt(sqrt(entry));
+    for (int deeper = FOURTH_ROOT; deeper < kind; ++deeper) entry = sqrt(entry);
+    return entry * fabs(value);
 }
 
 __device__ inline double fold(int kind, double so_far, double term) {
-    return kind != ABS_SUM ? (term > so_far ? term : so_far) : so_far + term;
+    return kind == ABS_MAX ? (term > so_far ? term : so_far) : so_far + term;
 }
 
 extern "C" __global__ void fold_runs(
@@ -151,7 +143,7 @@ extern "C" __global__ void fold_runs(
     FOR_EACH(run, count) {
         double folded = 0.0;
         for (long long k = run * RUN; k < (run + 1) * RUN; ++k)
-            folded = fold(kind, folded, magnitude(kind, values[k] * vector[indices[k]]));
+            folded = fold(kind, folded, magnitude(kind, values[k], vector[indices[k]]));
         runs[run] = folded;
     }
 }
@@ -163,7 +155,7 @@ extern "C" __global__ void fold_lines(
         double folded = accumulates ? out[i] : 0.0;
         for (long long k = starts[i], end = starts[i + 1]; k < end;) {
             bool whole_run = k % RUN == 0 && k + RUN <= end;
-            folded = fold(kind, folded, whole_run ? runs[k / RUN] : magnitude(kind, values[k] * vector[indices[k]]));
+            folded = fold(kind, folded, whole_run ? runs[k / RUN] : magnitude(kind, values[k], vector[indices[k]]));
             k += whole_run ? RUN : 1;
         }
         out[i] = folded;

@@ -11,6 +11,7 @@ import numpy as np
 
 from distlp.backends.interface import Sum
 from distlp.errors import ClusterError
+from distlp.options import DISTANT_BOUND
 
 BLOCK_THREADS = 256
 MOST_BLOCKS = 1024
@@ -28,7 +29,7 @@ class Parameter(NamedTuple):
 
 
 def source() -> str:
-    constants = {"RUN": RUN, **{member.name: member.value for member in Sum}}
+    constants = {"RUN": RUN, "DISTANT_BOUND": DISTANT_BOUND, **{member.name: member.value for member in Sum}}
     definitions = "".join(f"#define {name} {value}\n" for name, value in constants.items())
     return definitions + (files("distlp.backends.cuda") / "kernels.cu").read_text()
 

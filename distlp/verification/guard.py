@@ -1,0 +1,99 @@
+"""The guard, the part of the stopping test that no units can fool, stated a second time in plain NumPy."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from distlp import options
+from distlp.pieces import Cols, Floats, Header, Rows
+from distlp.verification.products import Examined
+
+
+@dataclass
+class _Violations:
+    """The rows, or the columns, that are violated beyond the guard's slack."""
+
+    noun: str
+    tol: float
+    lines: int = 0
+    turnover: float = 0.0
+    carried: float = 0.0
+    carried_by_data: float = 0.0
+    unpriced: int = 0
+    worst: tuple[bool, float, int] = (False, -1.0, 0)
+    """Whether it has a bound or cost, its turnover (infinite for no price), and its index."""
+
+    def add(self, examined: Examined, violation: Floats, datum: Floats) -> None:
+        size, price = examined.magnitude + datum, np.abs(examined.value)
+        self.lines += size.size
+        self.turnover += float((price * size).sum())
+        found = np.flatnonzero(~(violation <= options.GUARD_FACTOR * self.tol * size))
+        if found.size:
+            size, price, datum = size[found], price[found], datum[found]
+            self.carried += float((price * size).sum())
+            self.carried_by_data += float(np.where((price == 0) & (datum > 0), np.inf, price * datum).sum())
+            self.unpriced += int(np.count_nonzero(price == 0))
+            weight = np.where(price == 0, np.inf, price * size)
+            at = np.lexsort((-weight, datum == 0))[0]
+            self.worst = max(self.worst, (datum[at] > 0, weight[at], -int(examined.lines.index[found[at]])))
+
+    def faults(self, objective_scale: float) -> list[str]:
+        money = max(self.turnover, objective_scale)
+        spare = self.tol - self.unpriced / max(self.lines, 1)
+        if spare >= 0 and self.carried <= spare * money and self.carried_by_data <= options.NEGLIGIBLE_SHARE * money:
+            return []
+        return [f"{self.noun} {-self.worst[-1]} fails the guard"]
+
+
+class Guard:
+    def __init__(self, header: Header, tol: float, gap_tol: float) -> None:
+        """It is applied at these tolerances, and at the tighter ones at which PDLP's test is waived."""
+        self._sign, self._offset, self._gap_tol = header.sign, header.offset, gap_tol
+        self._factors = 1.0, options.waiving_factor(tol)
+        self._rows, self._cols = ([_Violations(noun, tol / f) for f in self._factors] for noun in ("row", "column"))
+        self._objective = self._terms = self._weighted_violation = self._gap = 0.0
+        self._has_costs = False
+
+    def add(self, examined: Examined) -> None:
+        if isinstance(examined.lines, Rows):
+            violation, datum, tallies = *self._add_rows(examined.lines, examined), self._rows
+        else:
+            violation, datum, tallies = *self._add_cols(examined.lines, examined), self._cols
+        for tally in tallies:
+            tally.add(examined, violation, datum)
+
+    def _add_rows(self, rows: Rows, examined: Examined) -> tuple[Floats, Floats]:
+        y, activity = self._sign * examined.value, examined.product
+        nearest = np.clip(activity, rows.lower, rows.upper)
+        violation, priced = np.abs(activity - nearest), np.where(y > 0, rows.lower, rows.upper)
+        self._weighted_violation += float((np.abs(y) * violation).sum())
+        self._gap += float((y * (activity - np.where(np.isfinite(priced), priced, 0))).sum())
+        return violation, np.where(violation > 0, np.abs(nearest), 0)
+
+    def _add_cols(self, cols: Cols, examined: Examined) -> tuple[Floats, Floats]:
+        x, reduced = examined.value, self._sign * (cols.cost - examined.product)
+        distance = np.abs(x - np.where(reduced > 0, cols.lower, cols.upper))
+        is_near = distance <= options.DISTANT_BOUND * np.abs(x)
+        self._gap += float((np.abs(reduced) * np.where(is_near, distance, np.abs(x))).sum())
+        self._objective += float((cols.cost * x).sum())
+        self._terms += float(np.abs(cols.cost * x).sum())
+        self._has_costs |= bool(cols.cost.any())
+        return np.where(is_near, 0, np.abs(reduced)), np.abs(cols.cost)
+
+    @property
+    def objective_error(self) -> float:
+        return max(options.PRICE_ALLOWANCE * self._weighted_violation, self._gap) if self._has_costs else 0.0
+
+    def faults(self, claimed_scale: float, *, waiving: bool) -> list[str]:
+        """Only the solver's scaling can say on which scale an objective is zero."""
+        if not self._has_costs:
+            return self._rows[waiving].faults(0.0)
+        size, error = min(abs(self._objective), abs(self._objective + self._offset)), self.objective_error
+        of_cancelling, of_zero = options.objective_floors(self._gap_tol)
+        scale = max(size, of_cancelling * self._terms)
+        if size <= 10 * options.ZERO_OBJECTIVE * error:  # leniently, as the error may be no more than rounding
+            scale = max(scale, claimed_scale or of_zero * self._terms)
+        limit, faults = self._gap_tol / self._factors[waiving], []
+        if not error <= limit * scale:
+            faults.append(f"the objective's error may be {error:.3g}, above {limit:g} of {scale:.3g}")
+        return faults + self._rows[waiving].faults(scale) + self._cols[waiving].faults(scale)
