@@ -11,7 +11,7 @@ IDLE = 1e50
 def units(lp):
     """Row and column factors from six passes of Lehmer's mean, drawn towards the data, and three of Ruiz.
 
-    The problems here have no outlying data, which would bring on a second try.
+    The problems here have neither wild units nor outlying data, which would bring on more passes.
     """
     A, unchanged = np.abs(lp.A.toarray()), 0
     data = _least_bounds(lp.row_lower, lp.row_upper), np.abs(lp.c)

@@ -4,6 +4,7 @@ Both must find the problem's own units, and must not be led astray by a few negl
 bounds that are huge only to be out of the way.
 """
 
+import itertools
 import math
 
 import numpy as np
@@ -19,8 +20,10 @@ from distlp.shard.magnitudes import EXPONENTS, ROUNDED_ZERO, Magnitudes, quantil
 from distlp.shard.part import Field
 from distlp.shard.tile import Tile
 
-_PASSES = [(root, axis) for root in [Product.SIXTEENTH_ROOT] * 3 + [Product.EIGHTH_ROOT] * 3 for axis in Axis]
+_WIDE_PASSES, _NARROW_PASSES = 3, 3
 """Early passes listen to entries over many powers of ten. Later ones can afford to shut small ones out."""
+_WILD_CHANGE, _WILD_PASSES = 1e7, 10
+"""If the first pass changes a column's unit this much, the units take this many wide passes to even out."""
 _RUIZ_PASSES = 3
 _USUAL_RANGE = 20
 """Powers of two around the median of the scaled bounds or costs."""
@@ -67,24 +70,30 @@ def _find_units(team: Team, budget: Budget) -> None:
     A bound and a cost then both stand out. So a second try starts from the row bounds, where units play no part, and is
     kept if it fits the data better. It is not the first, because a huge bound leads it astray.
     """
-    if _centre(team, budget, _PASSES) or not all(misfits := _misfits(team)) or budget.stop_reason():
+    if _centre(team, budget, Axis.ROWS) or not all(misfits := _misfits(team)) or budget.stop_reason():
         return
     team.on_tiles(Tile.save, "before", list(Axis), Field.UNIT)
     team.on_tiles(scaling.reset)
     if typical := _typical(_count_data(team, Axis.ROWS)):
         team.on_tiles(scaling.seed, typical)
-        _centre(team, budget, _PASSES[1:])
+        _centre(team, budget, Axis.COLS)
     if not typical or sum(_misfits(team)) >= sum(misfits) or budget.stop_reason():
         team.on_tiles(Tile.restore, "before", list(Axis), Field.UNIT)
 
 
-def _centre(team: Team, budget: Budget, passes: list[tuple[Product, Axis]]) -> bool:
+def _centre(team: Team, budget: Budget, first: Axis) -> bool:
     """Returns whether the entries alone settle the units at once, as in a network, where they are all alike."""
-    unchanged = 0
-    for root, axis in passes:
-        if budget.stop_reason():
+    unchanged, wide = 0, _WIDE_PASSES
+    for turn in itertools.count(first):
+        number, axis = turn // len(Axis), Axis(turn % len(Axis))
+        if number == wide + _NARROW_PASSES or budget.stop_reason():
             break
-        unchanged = unchanged + 1 if max(team.on_tiles(scaling.centre, axis, root)) <= _UNCHANGED else 0
+        change = max(
+            team.on_tiles(scaling.centre, axis, Product.SIXTEENTH_ROOT if number < wide else Product.EIGHTH_ROOT)
+        )
+        if (number, axis) == (0, Axis.COLS) and change > _WILD_CHANGE:
+            wide = _WILD_PASSES
+        unchanged = unchanged + 1 if change <= _UNCHANGED else 0
         if unchanged == len(Axis):
             return True
         if not unchanged and (typical := _typical(_count_data(team, axis))):

@@ -38,7 +38,7 @@ def conclude(runs: SideRuns, test: StoppingTest, check: Check) -> tuple[Status |
     state.next_repair = check.iterations + max(_SPACING * check.iterations, _LEAST_SPACING)
     outcome = test.lines(team, repaired) if repaired.is_finite and test.passes_norms(repaired) else Lines.VIOLATED
     if outcome in (Lines.EXCUSED, Lines.UNPRICED):
-        tally = partial(guard.tally_at_entry_prices, least_primal=state.norms.least_primal)
+        tally = partial(guard.tally_at_entry_prices, least=(state.norms.least_primal, state.norms.least_dual))
         outcome = Lines.VIOLATED if test.lines(team, repaired, tally) is Lines.VIOLATED else outcome
     if outcome.passes:
         team.on_tiles(iterates.measure)

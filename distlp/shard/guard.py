@@ -38,18 +38,18 @@ def tally(tile: Tile, axis: Axis, slack: float) -> Floats:
     return sums
 
 
-def tally_at_entry_prices(tile: Tile, axis: Axis, slack: float, *, least_primal: float) -> Floats:
+def tally_at_entry_prices(tile: Tile, axis: Axis, slack: float, *, least: tuple[float, float]) -> Floats:
     """The same, but a violated line's |y| or |x| is the least at which it would matter to a line that it crosses.
 
-    Its own value may be small only because its steps are. The candidate must be measured again afterwards.
+    Its own value may be small only because its steps are, and so may the terms of those lines. So their sizes are
+    at least what is noticeable in the scaled space: `least` gives that for rows and for columns.
+    The candidate must be measured again afterwards.
     """
-    xp, sums = tile.backend.xp, np.zeros(len(Tally))
+    xp, sums, least_size = tile.backend.xp, np.zeros(len(Tally)), least[axis.other]
     for part, (sizes,) in _products(tile, axis.other, [Product.ABS_SUM], writes=Field.PRODUCT):
         for span, lines in part.chunks():
             size = sizes[span] + (xp.abs(lines.cost) if axis is Axis.ROWS else least_bound(xp, lines))
-            if axis is Axis.COLS:  # a free row holds no column back, however small its terms are
-                size += (xp.isinf(lines.lower) & xp.isinf(lines.upper)) * least_primal / xp.sqrt(lines.step)
-            lines.product[...] = xp.where(size > 0.0, 1.0 / size, 0.0)
+            lines.product[...] = 1.0 / (size + least_size / xp.sqrt(lines.step))
     for part in tile.multiplied(axis, Field.PRODUCT, writes=Field.PRODUCT, kind=Product.ABS_MAX):
         part.vectors.product[...] = xp.where(part.vectors.product > 0.0, 1.0 / part.vectors.product, 0.0)
     for part, (product, terms) in _products(tile, axis, [Product.PLAIN, Product.ABS_SUM]):
