@@ -9,8 +9,6 @@ import highspy
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import distlp
 from distlp.algorithm import repair
@@ -62,17 +60,15 @@ def assert_verified(problem, out, **options):
     return result
 
 
-@settings(max_examples=100)
-@given(st.integers(0, 10**6), st.sampled_from([random_problem] * 4 + [infeasible, unbounded]))
-def test_units_and_idle_data_change_neither_status_nor_objective(tmp_path_factory, seed, kind):
+@pytest.mark.parametrize("seed", range(120))
+def test_units_and_idle_data_change_neither_status_nor_objective(tmp_path, seed):
+    kind = [*[random_problem] * 4, infeasible, unbounded][seed % 6]
     rng = np.random.default_rng(seed)
     plain = kind(seed, *rng.integers(4, 20, 2), sense=rng.choice(["min", "max"]))
     # However small an entry is, it can block a ray, and the LP then truly has an optimum far away.
     lp, highs = with_idle_data(plain, rng, 0.1 * (kind is random_problem)), highs_solve(plain)
     costs, bounds = 10.0 ** rng.integers(-9, 10, 2)
-    result = assert_verified(
-        in_units(lp, **random_units(lp, rng), costs=costs, bounds=bounds), tmp_path_factory.mktemp("out")
-    )
+    result = assert_verified(in_units(lp, **random_units(lp, rng), costs=costs, bounds=bounds), tmp_path)
     if highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
         optimum = highs.getObjectiveValue()
         assert (result.status, result.objective / (costs * bounds)) == ("optimal", pytest.approx(optimum, rel=2e-4))
