@@ -21,8 +21,9 @@ GUARD_FACTOR = 100
 """The guard allows each single row and column this many times the tolerance."""
 DISTANT_BOUND = 10
 """A column's bound counts as infinite in the guard if it is further from x than this many times |x|."""
-PRICE_ALLOWANCE = 5
-"""A violated row's dual may still be growing, so the objective's error counts it this many times."""
+PRICE_ALLOWANCE = 10
+"""The duals of some violated rows may still be growing. The objective's error allows for this many times their
+values, in the Euclidean norm, since the noise in a million rows does not all grow at once."""
 NEGLIGIBLE_SHARE = 1e-12
 """Nonzero bounds or costs may go unmet only if they carry no more than this share of the turnover."""
 ZERO_OBJECTIVE = 10

@@ -55,9 +55,10 @@ class Measures:
     """The scaled residual relative to the scaled x, from 0 to 1."""
     dual_infeasibility: float = 1.0
     row_gap: float = 0.0
-    """This and the next two are as in `Sum`, in the objective's units."""
+    """This and the next three are as in `Sum`, in the objective's units."""
     column_gap: float = 1.0
     weighted_violation: float = 1.0
+    weighted_violation_norm: float = 1.0
     objective_size: float = 1.0
     """The objective's magnitude with or without the offset, whichever is less."""
     objective_terms: float = 0.0
@@ -88,6 +89,7 @@ class Measures:
             row_gap=sums[Sum.ROW_GAP],
             column_gap=sums[Sum.COLUMN_GAP],
             weighted_violation=sums[Sum.WEIGHTED_VIOLATION],
+            weighted_violation_norm=math.sqrt(sums[Sum.WEIGHTED_VIOLATION_SQUARED]),
             objective_size=min(abs(primal), abs(primal + norms.offset)),
             objective_terms=sums[Sum.OBJECTIVE_TERMS],
             expected_objective=norms.least_primal * norms.least_dual,
@@ -98,8 +100,8 @@ class Measures:
     def objective_error(self) -> float:
         """A bound on the distance to the optimal objective, if x and y have about their optimal magnitudes."""
         # -|y*|'v <= p - p* <= y'(A x - bounds) + r'(x - x*)
-        below, above = PRICE_ALLOWANCE * self.weighted_violation, self.row_gap + self.column_gap
-        return max(below, above) if self.has_costs else 0.0
+        below = self.weighted_violation + PRICE_ALLOWANCE * self.weighted_violation_norm
+        return max(below, self.row_gap + self.column_gap) if self.has_costs else 0.0
 
     def infeasibility(self, axis: Axis) -> float:
         return self.primal_infeasibility if axis is Axis.ROWS else self.dual_infeasibility

@@ -69,6 +69,7 @@ class Sum(IntEnum):
     OBJECTIVE_TERMS = 12  # |c|'|x|
     PRIMAL_SIZE = 13  # |x|^2
     DUAL_SIZE = 14  # |y|^2
+    WEIGHTED_VIOLATION_SQUARED = 15  # the sum of (y_i v_i)^2
 
 
 class Vectors(NamedTuple):

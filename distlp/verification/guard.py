@@ -1,5 +1,6 @@
 """The guard, the part of the stopping test that no units can fool, stated a second time in plain NumPy."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -51,7 +52,7 @@ class Guard:
         self._sign, self._offset, self._gap_tol = header.sign, header.offset, gap_tol
         self._factors = 1.0, options.waiving_factor(tol)
         self._rows, self._cols = ([_Violations(noun, tol / f) for f in self._factors] for noun in ("row", "column"))
-        self._objective = self._terms = self._weighted_violation = self._gap = 0.0
+        self._objective = self._terms = self._weighted_violation = self._its_squares = self._gap = 0.0
         self._has_costs = False
 
     def add(self, examined: Examined) -> None:
@@ -67,6 +68,7 @@ class Guard:
         nearest = np.clip(activity, rows.lower, rows.upper)
         violation, priced = np.abs(activity - nearest), np.where(y > 0, rows.lower, rows.upper)
         self._weighted_violation += float((np.abs(y) * violation).sum())
+        self._its_squares += float(np.square(y * violation).sum())
         self._gap += float((y * (activity - np.where(np.isfinite(priced), priced, 0))).sum())
         return violation, np.where(violation > 0, np.abs(nearest), 0)
 
@@ -82,7 +84,8 @@ class Guard:
 
     @property
     def objective_error(self) -> float:
-        return max(options.PRICE_ALLOWANCE * self._weighted_violation, self._gap) if self._has_costs else 0.0
+        below = self._weighted_violation + options.PRICE_ALLOWANCE * math.sqrt(self._its_squares)
+        return max(below, self._gap) if self._has_costs else 0.0
 
     def faults(self, claimed_scale: float, *, waiving: bool) -> list[str]:
         """Only the solver's scaling can say on which scale an objective is zero."""

@@ -103,7 +103,7 @@ def _measure_columns(data: Any, candidate: Floats, product: Floats, sums: Floats
 @summing
 def _measure_rows(data: Any, candidate: Floats, product: Floats, point: Floats, sums: Floats) -> None:
     _, lower, upper, step = data
-    residual = scaled = dual_objective = gap = weighted = size = coupling = 0.0
+    residual = scaled = dual_objective = gap = weighted = squared = size = coupling = 0.0
     for i in range(candidate.size):
         y, activity = candidate[i], product[i]
         bound = priced_bound(y, lower[i], upper[i])
@@ -114,6 +114,7 @@ def _measure_rows(data: Any, candidate: Floats, product: Floats, point: Floats, 
         dual_objective += y * bound
         gap += y * (activity - bound)
         weighted += abs(y) * violation
+        squared += (y * violation) ** 2
         size += y * y / step[i]
         coupling += (y - point[i]) * activity
     sums[Sum.PRIMAL_RESIDUAL.value] += residual
@@ -121,6 +122,7 @@ def _measure_rows(data: Any, candidate: Floats, product: Floats, point: Floats, 
     sums[Sum.DUAL_OBJECTIVE.value] += dual_objective
     sums[Sum.ROW_GAP.value] += gap
     sums[Sum.WEIGHTED_VIOLATION.value] += weighted
+    sums[Sum.WEIGHTED_VIOLATION_SQUARED.value] += squared
     sums[Sum.DUAL_SIZE.value] += size
     sums[Sum.COUPLING.value] -= coupling
 

@@ -87,7 +87,7 @@ extern "C" __global__ void measure(
     const double* point, const double* candidate, const double* product,
     int primal, long long counted_from, double* sums, long long lanes) {
     double residual = 0.0, scaled = 0.0, objective = 0.0, dual_objective = 0.0, gap = 0.0, coupling = 0.0;
-    double weighted = 0.0, size = 0.0;
+    double weighted = 0.0, squared = 0.0, size = 0.0;
     FOR_EACH(i, lines) {
         if (i < counted_from) continue;
         double value = candidate[i];
@@ -109,6 +109,7 @@ extern "C" __global__ void measure(
             scaled += violation * violation * STEP;
             gap += value * (product[i] - (priced ? bound : 0.0));
             weighted += fabs(value) * violation;
+            squared += (value * violation) * (value * violation);
             coupling += (value - point[i]) * product[i];
         }
     }
@@ -117,6 +118,7 @@ extern "C" __global__ void measure(
     SUM(primal ? COLUMN_GAP : ROW_GAP) += gap;
     SUM(primal ? OBJECTIVE_TERMS : WEIGHTED_VIOLATION) += weighted;
     SUM(primal ? PRIMAL_SIZE : DUAL_SIZE) += size;
+    SUM(WEIGHTED_VIOLATION_SQUARED) += squared;
     SUM(PRIMAL_OBJECTIVE) += objective;
     SUM(DUAL_OBJECTIVE) += dual_objective;
     SUM(COUPLING) -= coupling;
