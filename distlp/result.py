@@ -108,6 +108,7 @@ class Result:
     method: str
     presolved: bool
     vertex: bool
+    exact_ray: bool | None
     resumed_from_iteration: int | None
     recoveries: int
     history: History = field(repr=False)

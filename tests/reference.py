@@ -9,20 +9,18 @@ IDLE = 1e50
 
 
 def units(lp):
-    """Row and column factors from six passes of Lehmer's mean, drawn towards the data, and three of Ruiz.
+    """Row and column factors from four passes of Lehmer's mean, drawn towards the data, and three of Ruiz.
 
-    The problems here have neither wild units nor outlying data, which would bring on more passes.
+    The problems here have no odd units, negligible entries or outlying data, which would bring on more.
     """
-    A, unchanged = np.abs(lp.A.toarray()), 0
-    data = _least_bounds(lp.row_lower, lp.row_upper), np.abs(lp.c)
+    A, data = np.abs(lp.A.toarray()), (_least_bounds(lp.row_lower, lp.row_upper), np.abs(lp.c))
     scales = [np.ones(count) for count in A.shape]
-    for power, side in product([1 / 16] * 3 + [1 / 8] * 3, (0, 1)):
+    for power, side in product([1 / 16] * 2 + [1 / 8] * 2, (0, 1)):
         terms, before = ((A.T if side else A) * scales[1 - side]) ** power, scales[side]
         scales[side] = np.where(terms.any(1), (terms.sum(1) / _or_one((terms**2).sum(1))) ** (1 / power), before)
-        unchanged = unchanged + 1 if np.allclose(scales[side], before, rtol=1e-9, atol=0) else 0
-        if unchanged == 2:
+        if np.isin(A, [0, 1]).all():
             break
-        if not unchanged and (known := data[side] > 1e-13).any():
+        if (known := data[side] > 1e-13).any():
             logs = np.log2((scales[side] * data[side])[known])
             distance = logs - np.floor(np.quantile(logs, 0.5, method="lower"))
             scales[side][known] *= 2 ** (-0.3 * distance * np.maximum(1 - (distance / 33) ** 2, 0) ** 2)

@@ -56,7 +56,8 @@ def with_idle_data(lp, rng, share=0.1):
 def assert_verified(problem, out, **options):
     result = distlp.solve(problem, out=out, overwrite=True, iteration_limit=200_000, **options)
     verdict = verify(source_of(problem), Location.of(out))
-    assert (verdict.faults, verdict.warnings) == ([], [])
+    assert not verdict.faults
+    assert result.exact_ray is False or not verdict.warnings
     return result
 
 
@@ -65,8 +66,7 @@ def test_units_and_idle_data_change_neither_status_nor_objective(tmp_path, seed)
     kind = [*[random_problem] * 4, infeasible, unbounded][seed % 6]
     rng = np.random.default_rng(seed)
     plain = kind(seed, *rng.integers(4, 20, 2), sense=rng.choice(["min", "max"]))
-    # However small an entry is, it can block a ray, and the LP then truly has an optimum far away.
-    lp, highs = with_idle_data(plain, rng, 0.1 * (kind is random_problem)), highs_solve(plain)
+    lp, highs = with_idle_data(plain, rng), highs_solve(plain)
     costs, bounds = 10.0 ** rng.integers(-9, 10, 2)
     result = assert_verified(in_units(lp, **random_units(lp, rng), costs=costs, bounds=bounds), tmp_path)
     if highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
@@ -75,6 +75,17 @@ def test_units_and_idle_data_change_neither_status_nor_objective(tmp_path, seed)
         assert result.objective_error <= 1e-4 * abs(result.objective)
     else:
         assert result.status == {infeasible: "primal_infeasible", unbounded: "dual_infeasible"}[kind]
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_a_chain_in_any_units_is_not_taken_apart(tmp_path, seed):
+    """Every entry is all that joins two parts of it, and nearly all bounds and costs are zero."""
+    rng = np.random.default_rng(seed)
+    gains, sign = rng.uniform(0.5, 2, rng.integers(1, 6)), (-1) ** seed
+    A, ends = np.eye(gains.size + 1) - np.diag(gains, -1), np.eye(gains.size + 1)
+    lp = distlp.Problem(sign * ends[-1], sign * A, sign * ends[0])
+    result = assert_verified(in_units(lp, **random_units(lp, rng)), tmp_path)
+    assert (result.status, result.objective) == ("optimal", pytest.approx(sign * gains.prod(), rel=2e-4))
 
 
 @pytest.mark.parametrize("way", ["pdlp", "polish", "presolve", "working set", "streamed", "2x1", "1x2", "crossover"])
@@ -175,6 +186,46 @@ def layout(request, monkeypatch, client_with):
     if request.param == "streamed":
         force_streaming(monkeypatch, panel_bytes=5000)
     return {"grid": request.param, "client": client_with(2)} if "x" in request.param else {}
+
+
+@pytest.mark.parametrize("size", [1e-17, 1e-12])
+def test_negligible_entries_cost_no_steps_however_many_they_are(client_with, size):
+    lp, optimum = AWKWARD["rows with zero on the right"]
+    A = np.where(lp.A.toarray(), lp.A.toarray(), size * np.random.default_rng(0).normal(size=lp.shape))
+    for options in {}, {"grid": "2x1", "client": client_with(2)}:
+        result = distlp.solve(distlp.Problem(lp.c, A, lp.row_lower, lp.row_upper), iteration_limit=2000, **options)
+        assert (result.status, result.objective) == ("optimal", pytest.approx(optimum, rel=2e-4))
+        assert result.iterations <= 2 * distlp.solve(lp).iterations
+
+
+def blocked_by_a_rounded_zero(status, entry):
+    """Without that entry, the first two rows are in conflict; or the first two columns improve for ever."""
+    A = np.array([[1, 1, entry, 0], [1, 1, 0, 0], [1, 2, 1, 1], [2, 1, 1, -1]])
+    if status == "primal_infeasible":
+        return distlp.Problem([1, 1, 1, 1], A, [2, None, 1, 1], [None, 1, None, None])
+    return distlp.Problem([-2, 1, 1, 1], (A * [[1], [-1], [1], [1]]).T, None, [1, 1, 1, 1])
+
+
+@pytest.mark.parametrize("status", ["primal_infeasible", "dual_infeasible"])
+def test_a_rounded_zero_does_not_block_a_ray_and_the_verdict_says_so(tmp_path, layout, status):
+    lp, options = blocked_by_a_rounded_zero(status, np.cos(np.pi / 2)), {"overwrite": True, "iteration_limit": 20_000}
+    result = distlp.solve(lp, out=tmp_path, **options, **layout)
+    assert (result.status, result.exact_ray) == (status, False)
+    assert "if negligible entries of the matrix count as zero" in result.message
+    verdict = verify(source_of(lp), Location.of(tmp_path))
+    assert verdict.holds
+    assert verdict.warnings[0].endswith("as in column 2" if status == "primal_infeasible" else "as in row 2")
+
+    assert not verify(source_of(blocked_by_a_rounded_zero(status, 1e-9)), Location.of(tmp_path)).holds
+    claims = json.loads((tmp_path / "result.json").read_text())
+    (tmp_path / "result.json").write_text(json.dumps({**claims, "exact_ray": True}))
+    assert not verify(source_of(lp), Location.of(tmp_path)).holds
+    assert distlp.solve(blocked_by_a_rounded_zero(status, 0), **layout).exact_ray is True
+
+
+def test_noise_in_many_rows_is_not_held_against_the_objective_as_if_it_all_grew(tmp_path):
+    flow = generated(tmp_path, Flow(200, 1600, 20))
+    assert distlp.solve(flow).iterations <= 1.5 * distlp.solve(flow, guard=False).iterations
 
 
 def beside_a_giant(costs):

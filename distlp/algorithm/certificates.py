@@ -17,7 +17,7 @@ from distlp.backends.interface import Axis
 from distlp.options import RAY_MARGIN, RAY_TOLERANCE
 from distlp.result import Status
 from distlp.runtime.team import Team
-from distlp.shard import rays
+from distlp.shard import iterates, rays
 from distlp.shard.part import Field
 from distlp.shard.rays import Evidence, Ray
 
@@ -78,7 +78,7 @@ class RaySearch:
 def verdict_on_empty_lines(team: Team, test: StoppingTest) -> Status | None:
     """Call it between scaling and the start."""
     counts = np.sum(team.on_tiles(rays.mark_empty_lines, 0.0 if test.guard else _ROUNDED_ZERO), axis=0)
-    return next((STATUS_OF[axis] for axis in Axis if counts[axis] and proves(team, Ray(axis))), None)
+    return next((STATUS_OF[axis] for axis in Axis if counts[axis] and proves(team, Ray(axis), exactly=True)), None)
 
 
 def prefer_farkas_ray(runs: SideRuns, check: Check, test: StoppingTest) -> tuple[Status, Check]:
@@ -106,17 +106,34 @@ def prefer_farkas_ray(runs: SideRuns, check: Check, test: StoppingTest) -> tuple
     return Status.DUAL_INFEASIBLE, check
 
 
-def proves(team: Team, ray: Ray) -> bool:
-    """Whether the ray, cleared of noise, is a proof on the original data. If so, it becomes the candidate."""
+def proves(team: Team, ray: Ray, *, exactly: bool = False) -> bool:
+    """Whether the ray, cleared of noise, is a proof on the original data. If so, it becomes the candidate.
+
+    Unless it must hold `exactly`, negligible entries may count as zero. That needs the tile's scaling.
+    """
     first = _weigh(team, ray, thorough=False)
     if not (first[Evidence.GAIN] > 0 and first[Evidence.HARM] <= _PROMISING_HARM * first[Evidence.GAIN]):
         return False
-    for level in _NOISE_LEVELS:
-        cleared = replace(ray, cutoff=level * math.sqrt(first[Evidence.SQUARED_LENGTH]))
+    tries = [replace(ray, cutoff=level * math.sqrt(first[Evidence.SQUARED_LENGTH])) for level in _NOISE_LEVELS]
+    for cleared in tries + [replace(each, is_exact=False) for each in tries if not exactly]:
+        if not cleared.is_exact:
+            team.on_tiles(rays.mark_grazed_lines, cleared)
         if is_proof(_weigh(team, cleared, thorough=True)):
             team.on_tiles(rays.adopt, cleared)
             return True
+    if not exactly:
+        team.on_tiles(iterates.measure)  # the marks took the place of the products
     return False
+
+
+def is_exact(team: Team, status: Status) -> bool:
+    """Whether the candidate, which has proved this status, does so with every entry counted."""
+    evidence = _weigh(team, Ray(axis_of(status)), thorough=True)
+    return evidence[Evidence.WORST] <= RAY_TOLERANCE * evidence[Evidence.GAIN] / evidence[Evidence.TERMS]
+
+
+def axis_of(status: Status) -> Axis:
+    return Axis.ROWS if status is Status.PRIMAL_INFEASIBLE else Axis.COLS
 
 
 def is_proof(evidence: list[float]) -> bool:

@@ -51,7 +51,8 @@ class Halpern:
         sums = np.sum(self.team.on_tiles(rescaling.measure_travel, age), axis=0).tolist()
         travels = [travel / unit if unit > 0 else 0.0 for travel, unit in sums]
         least = LEAST_REACH if leg.check.iterations - leg.first_iteration < _LATE else LATE_LEAST_REACH
-        self.team.on_tiles(rescaling.update_reaches, [_mixture(travel, least) for travel in travels])
+        if leg.fits_steps:
+            self.team.on_tiles(rescaling.update_reaches, [_mixture(travel, least) for travel in travels])
         has_risen = self.error(leg, measures) > _RISE * leg.anchor_error
         leg.weight = next_weight(leg.weight, travels[Axis.ROWS], travels[Axis.COLS], measures.imbalance, has_risen)
         leg.norm_pays = not has_risen and (leg.step > SAFE_STEP or age >= _LONG_EPOCH or leg.anchor_error == math.inf)

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from distlp.backends.interface import Axis, Sum
-from distlp.options import PRICE_ALLOWANCE
+from distlp.options import price_allowance
 from distlp.pieces import Floats
 
 _TINY = 1e-30
@@ -64,6 +64,9 @@ class Measures:
     objective_terms: float = 0.0
     expected_objective: float = 1.0
     """The least magnitude that the data make noticeable."""
+    primal_presence: float = 1.0
+    """The scaled x as a share of its least noticeable size, from 0 to 1."""
+    dual_presence: float = 1.0
     has_costs: bool = True
     outside_gain: float = 0.0
     """About how much the columns outside a working set could still take off the objective."""
@@ -73,6 +76,7 @@ class Measures:
         sums = add_up(shares)
         primal, dual = sums[Sum.PRIMAL_OBJECTIVE] + norms.constant, sums[Sum.DUAL_OBJECTIVE] + norms.constant
         rows, columns = math.sqrt(sums[Sum.SCALED_PRIMAL_RESIDUAL]), math.sqrt(sums[Sum.SCALED_DUAL_RESIDUAL])
+        x, y = math.sqrt(sums[Sum.PRIMAL_SIZE]), math.sqrt(sums[Sum.DUAL_SIZE])
         return cls(
             objective=primal,
             dual_objective=dual,
@@ -84,8 +88,8 @@ class Measures:
             primal_move_squared=sums[Sum.PRIMAL_MOVE],
             dual_move_squared=sums[Sum.DUAL_MOVE],
             coupling=sums[Sum.COUPLING],
-            primal_infeasibility=_share(rows, math.sqrt(sums[Sum.PRIMAL_SIZE]) + _LEAST_SIZE * norms.least_primal),
-            dual_infeasibility=_share(columns, math.sqrt(sums[Sum.DUAL_SIZE]) + _LEAST_SIZE * norms.least_dual),
+            primal_infeasibility=_share(rows, x + _LEAST_SIZE * norms.least_primal),
+            dual_infeasibility=_share(columns, y + _LEAST_SIZE * norms.least_dual),
             row_gap=sums[Sum.ROW_GAP],
             column_gap=sums[Sum.COLUMN_GAP],
             weighted_violation=sums[Sum.WEIGHTED_VIOLATION],
@@ -93,6 +97,8 @@ class Measures:
             objective_size=min(abs(primal), abs(primal + norms.offset)),
             objective_terms=sums[Sum.OBJECTIVE_TERMS],
             expected_objective=norms.least_primal * norms.least_dual,
+            primal_presence=_share(x, _LEAST_SIZE * norms.least_primal),
+            dual_presence=_share(y, _LEAST_SIZE * norms.least_dual),
             has_costs=norms.costs > 0,
         )
 
@@ -100,11 +106,16 @@ class Measures:
     def objective_error(self) -> float:
         """A bound on the distance to the optimal objective, if x and y have about their optimal magnitudes."""
         # -|y*|'v <= p - p* <= y'(A x - bounds) + r'(x - x*)
-        below = self.weighted_violation + PRICE_ALLOWANCE * self.weighted_violation_norm
+        below = price_allowance(self.weighted_violation, self.weighted_violation_norm)
         return max(below, self.row_gap + self.column_gap) if self.has_costs else 0.0
 
     def infeasibility(self, axis: Axis) -> float:
         return self.primal_infeasibility if axis is Axis.ROWS else self.dual_infeasibility
+
+    def in_scaled_space_of(self, other: Measures) -> Measures:
+        """For a point that was measured without a scaling: with the figures that need one from `other`."""
+        names = "primal_infeasibility", "dual_infeasibility", "primal_presence", "dual_presence", "expected_objective"
+        return replace(self, **{name: getattr(other, name) for name in names})
 
     @property
     def imbalance(self) -> float:

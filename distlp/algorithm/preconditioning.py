@@ -4,7 +4,6 @@ Both must find the problem's own units, and must not be led astray by a few negl
 bounds that are huge only to be out of the way.
 """
 
-import itertools
 import math
 
 import numpy as np
@@ -17,16 +16,16 @@ from distlp.pieces import Floats
 from distlp.runtime.team import Team
 from distlp.shard import magnitudes, scaling
 from distlp.shard.magnitudes import EXPONENTS, ROUNDED_ZERO, Magnitudes, quantile
-from distlp.shard.part import Field
-from distlp.shard.tile import Tile
 
-_WIDE_PASSES, _NARROW_PASSES = 3, 3
+_WIDE_PASSES, _NARROW_PASSES = 2, 2
 """Early passes listen to entries over many powers of ten. Later ones can afford to shut small ones out."""
-_WILD_CHANGE, _WILD_PASSES = 1e7, 10
-"""If the first pass changes a column's unit this much, the units take this many wide passes to even out."""
+_ODD_SPREAD = 1e6
+"""The units are *odd* if the largest entries of two rows, or of two columns, differ this much."""
+_MOST_WIDE_PASSES, _SETTLED = 30, 1.1
+"""Odd units get up to so many wide passes. These end once no unit changes by this factor."""
+_NEGLIGIBLE, _NEGLIGIBLE_IN_ODD_UNITS = 2.0**-20, 2.0**-42
+"""Of a scaled entry. In odd units a real one can look small too. No round number is equal to a power of two."""
 _RUIZ_PASSES = 3
-_USUAL_RANGE = 20
-"""Powers of two around the median of the scaled bounds or costs."""
 _UNCHANGED = 1 + 1e-9
 _MOST_ABOVE_FORCED = 1e3
 
@@ -65,39 +64,54 @@ def _expected_sizes(rows: Magnitudes, columns: Magnitudes, costs: Magnitudes) ->
 
 
 def _find_units(team: Team, budget: Budget) -> None:
-    """In odd units a negligible entry can pass for a real one, and the real one for negligible.
+    """In odd units, a short line's negligible entries can pass for real ones.
 
-    A bound and a cost then both stand out. So a second try starts from the row bounds, where units play no part, and is
-    kept if it fits the data better. It is not the first, because a huge bound leads it astray.
+    Its real entries are then huge, and push down the lines that they cross. That shows in the data: the short line's
+    bound or cost is huge, and theirs are tiny. Those are raised again, and the others must follow.
     """
-    if _centre(team, budget, Axis.ROWS) or not all(misfits := _misfits(team)) or budget.stop_reason():
+    is_odd = _has_odd_units(team)
+    if _centre(team, budget, Axis.ROWS, is_odd):
         return
-    team.on_tiles(Tile.save, "before", list(Axis), Field.UNIT)
-    team.on_tiles(scaling.reset)
-    if typical := _typical(_count_data(team, Axis.ROWS)):
-        team.on_tiles(scaling.seed, typical)
-        _centre(team, budget, Axis.COLS)
-    if not typical or sum(_misfits(team)) >= sum(misfits) or budget.stop_reason():
-        team.on_tiles(Tile.restore, "before", list(Axis), Field.UNIT)
+    for axis in Axis.COLS, Axis.ROWS:
+        typical = [_typical(_count_data(team, each)) for each in Axis]
+        if all(typical) and not budget.stop_reason() and any(team.on_tiles(scaling.lift, axis, typical)):
+            _centre(team, budget, axis.other, is_odd)
 
 
-def _centre(team: Team, budget: Budget, first: Axis) -> bool:
-    """Returns whether the entries alone settle the units at once, as in a network, where they are all alike."""
-    unchanged, wide = 0, _WIDE_PASSES
-    for turn in itertools.count(first):
-        number, axis = turn // len(Axis), Axis(turn % len(Axis))
-        if number == wide + _NARROW_PASSES or budget.stop_reason():
-            break
-        change = max(
-            team.on_tiles(scaling.centre, axis, Product.SIXTEENTH_ROOT if number < wide else Product.EIGHTH_ROOT)
-        )
-        if (number, axis) == (0, Axis.COLS) and change > _WILD_CHANGE:
-            wide = _WILD_PASSES
-        unchanged = unchanged + 1 if change <= _UNCHANGED else 0
-        if unchanged == len(Axis):
+def _has_odd_units(team: Team) -> bool:
+    for axis in Axis:
+        least, greatest = zip(*team.on_tiles(scaling.range_of_maxima, axis), strict=True)
+        if max(greatest) > _ODD_SPREAD * min(least):
             return True
-        if not unchanged and (typical := _typical(_count_data(team, axis))):
-            team.on_tiles(scaling.pull, axis, typical)
+    return False
+
+
+def _centre(team: Team, budget: Budget, first: Axis, is_odd: bool) -> bool:
+    """Returns whether the entries alone settle the units at once, as in a network, where they are all alike."""
+    negligible = _NEGLIGIBLE_IN_ODD_UNITS if is_odd else _NEGLIGIBLE
+    has_floors = dict.fromkeys((first, first.other), False)
+
+    def one_pass(root: Product, *, is_first: bool = False) -> float:
+        changes = [1.0]
+        for axis in has_floors:
+            if budget.stop_reason():
+                break
+            if is_first:  # what is negligible in a line can be told only from its largest entry
+                team.on_tiles(scaling.normalise, axis)
+            if is_first or is_odd or any(has_floors.values()):
+                has_floors[axis] = any(team.on_tiles(scaling.set_floors, axis, negligible))
+            changes += team.on_tiles(scaling.centre, axis, root, has_floors[axis])
+            if max(changes) > _UNCHANGED and (typical := _typical(_count_data(team, axis))):
+                team.on_tiles(scaling.pull, axis, typical)
+        return max(changes)
+
+    if one_pass(Product.SIXTEENTH_ROOT, is_first=True) <= _UNCHANGED:
+        return True
+    for _ in range(1, _MOST_WIDE_PASSES if is_odd else _WIDE_PASSES):
+        if one_pass(Product.SIXTEENTH_ROOT) < _SETTLED:
+            break
+    for _ in range(_NARROW_PASSES):
+        one_pass(Product.EIGHTH_ROOT)
     return False
 
 
@@ -105,16 +119,9 @@ def _count_data(team: Team, axis: Axis) -> Floats:
     return np.sum(team.on_tiles(scaling.count_data, axis), axis=0)
 
 
-def _typical(counts: Floats) -> float | None:
-    """The median, rounded down to a power of two."""
-    return 2.0 ** (quantile(counts, 0.5) - EXPONENTS // 2 + 1) if counts.any() else None
-
-
-def _misfits(team: Team) -> list[float]:
-    """By axis: the sum of the powers of two by which scaled bounds and costs lie outside the usual range."""
-    histograms = (_count_data(team, axis) for axis in Axis)
-    distances = ((counts, np.abs(np.arange(EXPONENTS) - quantile(counts, 0.5))) for counts in histograms)
-    return [float(counts @ np.clip(distance - _USUAL_RANGE, 0, _USUAL_RANGE)) for counts, distance in distances]
+def _typical(counts: Floats) -> float:
+    """The median, rounded down to a power of two; or zero if there is nothing."""
+    return 2.0 ** (quantile(counts, 0.5) - EXPONENTS // 2 + 1) if counts.any() else 0.0
 
 
 def _survey(team: Team, zero: float) -> list[Magnitudes]:

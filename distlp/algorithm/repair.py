@@ -40,8 +40,8 @@ def conclude(runs: SideRuns, test: StoppingTest, check: Check) -> tuple[Status |
     if outcome in (Lines.EXCUSED, Lines.UNPRICED):
         tally = partial(guard.tally_at_entry_prices, least=(state.norms.least_primal, state.norms.least_dual))
         outcome = Lines.VIOLATED if test.lines(team, repaired, tally) is Lines.VIOLATED else outcome
+        team.on_tiles(iterates.measure)  # the prices took the place of the products
     if outcome.passes:
-        team.on_tiles(iterates.measure)
         return Status.OPTIMAL, replace(check, measures=repaired)
     runs.restore("unrepaired")
     # A repair sets no prices, so it may leave a harmless violation where the test cannot excuse it.

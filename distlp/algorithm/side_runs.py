@@ -19,9 +19,6 @@ from distlp.shard.part import Field
 from distlp.shard.tile import Tile
 
 _SET_ASIDE = {"main_step": Field.STEP, "main_reach": Field.REACH}
-_FROZEN = 2.0**-200
-"""With the data at zero, a ray may stray into lines of huge cost or bound. It may also need lines that it does not
-yet use. So those are frozen in every other refinement."""
 
 
 @dataclass(frozen=True)
@@ -76,6 +73,9 @@ class SideRuns:
         """The same with any judge, and from zero if there is no snapshot. The candidate is where it ended."""
         team, state = self.team, self.state
         if state.side is None:
+            # With the data at zero, a ray may stray into lines of huge cost or bound. It may also need lines that it
+            # does not yet use. So those are frozen in every other refinement. Steps fitted to the rest would make
+            # negligible entries count.
             is_confined = is_ray and state.refinements % 2 == 0
             state.refinements += is_ray
             for name, field in _SET_ASIDE.items():
@@ -84,13 +84,11 @@ class SideRuns:
             team.on_tiles(Tile.restore, None, [axis.other], Field.POINT)
             weight = state.main.weight if snapshot else state.first_weight
             last = min(after.iterations + steps, state.main.last_iteration or after.iterations + steps)
-            state.side = SideRun(Leg(after.iterations, last, after.restarts, weight), is_confined=is_confined)
+            state.side = SideRun(Leg(after.iterations, last, after.restarts, weight, fits_steps=not is_confined))
             if is_confined:
-                team.on_tiles(rays.scale_unused_lines, snapshot, axis, _FROZEN)
+                team.on_tiles(rays.freeze_unused_lines, axis)
         team.on_tiles(iterates.zero_data, is_ray or axis is Axis.COLS, is_ray or axis is Axis.ROWS)
         status, end = Coordinator(self.method, state.side.leg, judge, self.budget).run()
-        if state.side.is_confined:
-            team.on_tiles(rays.scale_unused_lines, snapshot, axis, 1 / _FROZEN)
         state.side = None
         team.on_tiles(iterates.zero_data, False, False)
         for name, field in _SET_ASIDE.items():

@@ -35,6 +35,8 @@ class Leg:
     """Whether to estimate the norm of the matrix at the next restart."""
     owes_norm: bool = False
     """A stop has cut that estimate short, so a resumed run makes it again."""
+    fits_steps: bool = True
+    """Whether each line's step size is fitted at a restart."""
     attempts: int = 0
     averaged: float = 0.0
 
@@ -44,8 +46,6 @@ class SideRun:
     leg: Leg
     residual: float | None = None
     """At which it ends."""
-    is_confined: bool = False
-    """Whether the lines that its ray does not use have been frozen."""
 
 
 @dataclass

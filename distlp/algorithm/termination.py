@@ -42,9 +42,9 @@ class StoppingTest:
     gap_tol: float
     guard: bool
 
-    def holds(self, team: Team, measures: Measures) -> bool:
+    def holds(self, team: Team, measures: Measures, worst: Lines = Lines.EXCUSED) -> bool:
         """`measures` are of the team's current candidate."""
-        return measures.is_finite and self.passes_norms(measures) and self.lines(team, measures).passes
+        return measures.is_finite and self.passes_norms(measures) and self.lines(team, measures) <= worst
 
     def passes_norms(self, measures: Measures) -> bool:
         return self.error(measures) <= MARGIN * self.tol
@@ -66,14 +66,18 @@ class StoppingTest:
         scale = self.objective_scale(measures) if self.guard else _pdlp_scale(measures)
         return not measures.has_costs or measures.outside_gain <= _OUTSIDE_GAIN * self.gap_tol * scale
 
-    def objective_scale(self, measures: Measures) -> float:
-        """What the objective's error is relative to."""
+    def objective_scale(self, measures: Measures, axis: Axis | None = None) -> float:
+        """What the objective's error is relative to, or the money that the violated lines of one axis carry."""
         if not measures.has_costs:
             return 0.0
         of_cancelling, of_zero = objective_floors(self.gap_tol)
         if measures.objective_size > ZERO_OBJECTIVE * measures.objective_error:
             return max(measures.objective_size, of_cancelling * measures.objective_terms)
-        return max(measures.objective_size, of_zero * (measures.objective_terms + measures.expected_objective))
+        # The data alone may overstate what is noticeable. So an error in y, which breaks columns and moves the dual
+        # objective, passes for noise only beside a substantial x; and the other way round.
+        is_in_y = abs(measures.dual_objective) > abs(measures.objective) if axis is None else axis is Axis.COLS
+        expected = measures.expected_objective * (measures.primal_presence if is_in_y else measures.dual_presence)
+        return max(measures.objective_size, of_zero * (measures.objective_terms + expected))
 
     def improves(self, check: Check, best: Check | None) -> bool:
         """The error does not fall steadily, so a run that is cut short goes back to its best check."""
@@ -109,7 +113,12 @@ class StoppingTest:
         worst, slack = Lines.MET, self.slack(measures)
         for axis in self.guarded_axes(measures):
             sums = add_up(team.on_tiles(count, axis, slack))
-            worst = max(worst, _judge_lines(sums, self.objective_scale(measures), slack / GUARD_FACTOR))
+            worst = max(
+                worst,
+                _judge_lines(
+                    sums, min(self.objective_scale(measures, each) for each in (axis, None)), slack / GUARD_FACTOR
+                ),
+            )
             if worst is Lines.VIOLATED:
                 break
         return worst

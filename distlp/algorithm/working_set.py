@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from distlp.algorithm.all_columns import Task, solve_tile
-from distlp.algorithm.certificates import proves
+from distlp.algorithm.certificates import axis_of, proves
 from distlp.algorithm.extent import LARGEST_SHARE, Extent
 from distlp.algorithm.measures import Check, Measures, Norms
 from distlp.algorithm.state import WorkingSetState
@@ -81,7 +81,7 @@ class WorkingSetMethod:
             iterations, unpriced = state.last.iterations, replace(state)
             self._budget.pause(iterations, self._budget.stop_reason(iterations) is not None)
             if state.inner_status in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE):
-                if self._ray_holds_for_all_columns():
+                if self._ray_holds_for_all_columns(state.inner_status):
                     return state.inner_status, state.last
                 check = replace(state.best or check, iterations=iterations, restarts=state.last.restarts)
                 self._task.observe(check)
@@ -105,16 +105,12 @@ class WorkingSetMethod:
 
     def _is_optimal(self, measures: Measures, is_confirmed: bool) -> bool:
         """A violated line is excused only if the restricted LP's verdict, with its repair, has confirmed that."""
-        if not (measures.is_finite and self._test.passes_norms(measures)):
-            return False
-        lines = self._test.lines(self._team, measures)
-        return lines is Lines.MET or (lines.passes and is_confirmed)
+        return self._test.holds(self._team, measures, Lines.EXCUSED if is_confirmed else Lines.MET)
 
     def _completed(self, shares: Iterable[Floats], known: Measures) -> Measures:
         """The whole problem is not scaled, so what needs a scaling or a pricing pass is taken from `known`."""
         whole = Measures.from_sums(shares, self._state.norms)
-        names = "primal_infeasibility", "dual_infeasibility", "expected_objective", "outside_gain"
-        return replace(whole, **{name: getattr(known, name) for name in names})
+        return replace(whole.in_scaled_space_of(known), outside_gain=known.outside_gain)
 
     def _renew(self, check: Check, settled: bool) -> bool:
         """Give the team the next restricted LP, unless it would not pay."""
@@ -138,12 +134,11 @@ class WorkingSetMethod:
         with self._budget.stopwatch("selecting columns"):
             self._team.run(Shard.restrict, self._holders(columns), self._device)
 
-    def _ray_holds_for_all_columns(self) -> bool:
+    def _ray_holds_for_all_columns(self, status: Status) -> bool:
         """If the restricted LP's ray fails, price it instead: the columns that break it are those needed."""
-        state = self._state
-        axis = Axis.ROWS if state.inner_status is Status.PRIMAL_INFEASIBLE else Axis.COLS
+        state, axis = self._state, axis_of(status)
         self._team.on_working_sets(WorkingSet.spread, Field.CANDIDATE, axis is Axis.COLS)
-        if proves(self._team, Ray(axis)):
+        if proves(self._team, Ray(axis), exactly=True):
             return True
         self._team.on_working_sets(WorkingSet.price_ray, axis, state.per_row)
         state.keeps_resting, state.weight = True, None
@@ -161,9 +156,9 @@ class WorkingSetMethod:
         gain = math.sqrt(max(self._extent.rows, 1) * sum(share.outside_gain for share in shares))
         known = replace(state.last.measures, outside_gain=gain)
         if not state.rounds:  # there is no scaling yet
-            known = replace(
-                known, primal_infeasibility=shares[0].shortfall, dual_infeasibility=0.0, expected_objective=0.0
-            )
+            shortfall = self._team.on_working_sets(WorkingSet.shortfall)[0]
+            known = replace(known, primal_infeasibility=shortfall, dual_infeasibility=0.0, expected_objective=0.0)
+            known = replace(known, primal_presence=0.0, dual_presence=0.0)
         measures = self._completed([share.sums for share in shares], known)
         check = replace(state.last, measures=measures, weight=state.last.weight or state.weight or 0.0)
         self._task.observe(check)

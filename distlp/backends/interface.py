@@ -37,9 +37,10 @@ class Product(IntEnum):
     PLAIN = 0  # sum of a v
     ABS_SUM = 1  # sum of |a v|
     ABS_MAX = 2  # largest |a v|
-    FOURTH_ROOT = 3  # sum of |a|^(1/4) |v|
-    EIGHTH_ROOT = 4
-    SIXTEENTH_ROOT = 5
+    VOTE = 3  # 2 for each |a v| that reaches the line's floor, and -1 for each other one that is not zero
+    FOURTH_ROOT = 4  # sum of |a|^(1/4) |v|, without the terms below the line's floor
+    EIGHTH_ROOT = 5
+    SIXTEENTH_ROOT = 6
 
     @property
     def is_maximum(self) -> bool:
@@ -49,6 +50,15 @@ class Product(IntEnum):
     def square_roots(self) -> int:
         """How many of them make this kind's root."""
         return self - Product.FOURTH_ROOT + 2
+
+
+def checked_floors(kind: Product, out: Array, floors: Array | None) -> Array:
+    """What to hand to a kernel, which checks no index. Kinds without floors never read it."""
+    if kind < Product.VOTE:
+        return out
+    if floors is None or floors.shape != out.shape:
+        raise ValueError(f"the product {kind.name} needs a floor for each of its {out.size} lines")
+    return floors
 
 
 class Sum(IntEnum):
@@ -134,10 +144,13 @@ class Backend(Protocol):
         """The matrix that the packed arrays form, once on the device. A streamed panel is mounted at every
         visit, so this neither copies nor waits."""
 
-    def gather(self, matrix: Matrix, minor: Array, out: Array, kind: Product) -> None:
-        """Set `out` to the product of each major line with the vector `minor`."""
+    def gather(self, matrix: Matrix, minor: Array, out: Array, kind: Product, floors: Array | None = None) -> None:
+        """Set `out` to the product of each major line with the vector `minor`.
 
-    def scatter(self, matrix: Matrix, major: Array, out: Array, kind: Product) -> None:
+        Votes and sums of roots need `floors`, one for each line of `out`.
+        """
+
+    def scatter(self, matrix: Matrix, major: Array, out: Array, kind: Product, floors: Array | None = None) -> None:
         """Add the panel's share of each minor line's product into `out`; complete after `settle`."""
 
     def settle(self, out: Array, kind: Product) -> None:

@@ -32,7 +32,7 @@ class Tally(IntEnum):
 def tally(tile: Tile, axis: Axis, slack: float) -> Floats:
     """Add up the lines of the candidate that was measured last, which may be violated by `slack` of their size."""
     sums = np.zeros(len(Tally))
-    for part, (terms,) in _products(tile, axis, [Product.ABS_SUM]):
+    for part, (terms,) in candidate_products(tile, axis, [Product.ABS_SUM]):
         for span, lines in part.chunks(part.counted_from):
             sums += _tally(tile, axis, lines, terms[span], tile.backend.xp.abs(lines.candidate), slack)
     return sums
@@ -46,19 +46,19 @@ def tally_at_entry_prices(tile: Tile, axis: Axis, slack: float, *, least: tuple[
     The candidate must be measured again afterwards.
     """
     xp, sums, least_size = tile.backend.xp, np.zeros(len(Tally)), least[axis.other]
-    for part, (sizes,) in _products(tile, axis.other, [Product.ABS_SUM], writes=Field.PRODUCT):
+    for part, (sizes,) in candidate_products(tile, axis.other, [Product.ABS_SUM], writes=Field.PRODUCT):
         for span, lines in part.chunks():
             size = sizes[span] + (xp.abs(lines.cost) if axis is Axis.ROWS else least_bound(xp, lines))
             lines.product[...] = 1.0 / (size + least_size / xp.sqrt(lines.step))
     for part in tile.multiplied(axis, Field.PRODUCT, writes=Field.PRODUCT, kind=Product.ABS_MAX):
         part.vectors.product[...] = xp.where(part.vectors.product > 0.0, 1.0 / part.vectors.product, 0.0)
-    for part, (product, terms) in _products(tile, axis, [Product.PLAIN, Product.ABS_SUM]):
+    for part, (product, terms) in candidate_products(tile, axis, [Product.PLAIN, Product.ABS_SUM]):
         for span, lines in part.chunks(part.counted_from):
             sums += _tally(tile, axis, lines._replace(product=product[span]), terms[span], lines.product, slack)
     return sums
 
 
-def _products(tile: Tile, axis: Axis, kinds: list[Product], writes: Field = Field.NONE) -> Any:
+def candidate_products(tile: Tile, axis: Axis, kinds: list[Product], writes: Field = Field.NONE) -> Any:
     reads = Field.DATA | Field.CANDIDATE | Field.PRODUCT
     return tile.products(axis, itemgetter(Field.CANDIDATE), Field.CANDIDATE, reads, kinds, writes)
 

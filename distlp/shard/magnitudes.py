@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from distlp.backends.interface import Array, Axis, Vectors
-from distlp.pieces import Floats, Indices
+from distlp.pieces import Floats
 from distlp.shard.part import Field
 from distlp.shard.tile import Tile
 
@@ -51,7 +51,7 @@ class Magnitudes:
         self.forced += forced
 
 
-def exponents_of(magnitudes: Floats) -> Indices:
+def exponents_of(magnitudes: Array) -> Array:
     """As stored, so that of 1 is 1,023."""
     return (magnitudes.view(np.int64) >> 52) & (EXPONENTS - 1)
 

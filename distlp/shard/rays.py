@@ -5,6 +5,7 @@ ever. Either has a *gain*, and on the other axis *violations* that an exact proo
 are formed on the fly from the iterates. This is rare work, so it is plain array code for any device.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
@@ -12,9 +13,12 @@ from typing import Any
 import numpy as np
 
 from distlp.backends.interface import Array, Axis, Product, Vectors
+from distlp.options import ROUNDED_ENTRY
 from distlp.pieces import Floats
 from distlp.shard.part import Field, Part
 from distlp.shard.tile import Tile
+
+_FROZEN = 2.0**-200
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,8 @@ class Ray:
     base: Field = Field.NONE
     cutoff: float = 0.0
     """Components smaller than this in the scaled space count as noise, and are dropped."""
+    is_exact: bool = True
+    """If not, it may violate the lines that `mark_grazed_lines` has marked."""
 
     @property
     def reads(self) -> Field:
@@ -66,7 +72,8 @@ def weigh(tile: Tile, ray: Ray, thorough: bool) -> Floats:
         del direction
 
     kinds = (Product.PLAIN, Product.ABS_SUM) if thorough else (Product.PLAIN,)
-    products = tile.products(ray.axis.other, lambda part: ray.of(xp, part), ray.reads, Ray(ray.axis.other).reads, kinds)
+    reads = Ray(ray.axis.other).reads | (Field.NONE if ray.is_exact else Field.PRODUCT)
+    products = tile.products(ray.axis.other, lambda part: ray.of(xp, part), ray.reads, reads, kinds)
     for part, (product, *magnitudes) in products:
         for span, vectors in part.chunks(part.counted_from):
             # A x may not rise against an upper bound. A'y may: it then pays that bound.
@@ -78,12 +85,36 @@ def weigh(tile: Tile, ray: Ray, thorough: bool) -> Floats:
                 bound = xp.where(finite & (product[span] != 0.0), bound, 0.0)
                 add(Evidence.GAIN, -product[span] * bound)
                 add(Evidence.TERMS, xp.abs(product[span] * bound))
+            if not ray.is_exact:
+                violation *= vectors.product == 0.0
             for magnitude in magnitudes:
                 if ray.axis is Axis.ROWS:
                     add(Evidence.ROUNDING, magnitude[span] * xp.abs(bound))
                 shares = violation / xp.where(violation > 0.0, magnitude[span], 1.0)
                 evidence[Evidence.WORST] = max(evidence[Evidence.WORST], float(shares.max()))
     return evidence
+
+
+def mark_grazed_lines(tile: Tile, ray: Ray) -> None:
+    """Set `product` to 1 on the lines that the ray meets only in negligible entries, and to 0 on the others.
+
+    Those must be negligible in the scaled space, where units play no part, and also as given, which `verify` can see.
+    """
+    xp, made_from, marks = tile.backend.xp, ray.reads | Field.UNIT, Field.PRODUCT | Field.UNIT
+
+    def products(vector_of: Callable[[Part], Array], kind: Product) -> Iterator[tuple[Array, Array, Array]]:
+        for part, (found,) in tile.products(ray.axis.other, vector_of, made_from, marks, [kind], Field.PRODUCT):
+            yield part.vectors.product, part.vectors.unit, found
+
+    def used(part: Part) -> Array:
+        return xp.sign(ray.of(xp, part))
+
+    for mark, _, whole in products(lambda part: xp.ones(part.length), Product.ABS_SUM):
+        mark[...] = whole
+    for mark, _, met in products(used, Product.ABS_SUM):
+        mark[...] = 2 * met < ROUNDED_ENTRY * mark
+    for mark, unit, largest in products(lambda part: used(part) * part.vectors.unit, Product.ABS_MAX):
+        mark *= largest * unit < ROUNDED_ENTRY
 
 
 def _gains(xp: Any, axis: Axis, direction: Array, vectors: Vectors) -> Array:
@@ -123,15 +154,13 @@ def adopt(tile: Tile, ray: Ray) -> float:
     return largest
 
 
-def scale_unused_lines(tile: Tile, snapshot: str | None, axis: Axis, factor: float) -> None:
-    """Multiply the unit, reach and step of each line on which the snapshot is zero."""
-    assert snapshot is not None
-    fields = Field.UNIT | Field.REACH | Field.STEP
-    for part in tile.parts(axis, fields, fields):
-        for span, lines in part.chunks():
-            factors = tile.backend.to_device(np.where(tile.snapshots.get(snapshot, axis, part, span), 1.0, factor))
-            for vector in (lines.unit, lines.reach, lines.step):
-                vector *= factors
+def freeze_unused_lines(tile: Tile, axis: Axis) -> None:
+    """Make the reach and step next to nothing on each line whose `point` is zero."""
+    xp, fields = tile.backend.xp, Field.REACH | Field.STEP
+    for part in tile.parts(axis, fields | Field.POINT, fields):
+        for _, lines in part.chunks():
+            for vector in (lines.reach, lines.step):
+                vector *= xp.where(lines.point != 0.0, 1.0, _FROZEN)
 
 
 def present(tile: Tile, axis: Axis, factor: float) -> None:

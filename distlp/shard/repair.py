@@ -1,13 +1,11 @@
 """A tile's share of repairing the lines that fail the guard, by scaling their terms up or down."""
 
-from operator import itemgetter
-
 from distlp.backends.interface import Array, Axis, Product
-from distlp.shard.guard import excess_of
+from distlp.shard.guard import candidate_products, excess_of
 from distlp.shard.part import Field, Part
 from distlp.shard.tile import Tile
 
-_UNMARKED_WEIGHT = 1e-8
+_UNMARKED_WEIGHT = 1e-5
 """Lines that are met have this little say, so that no value is moved for the sake of a negligible entry."""
 _LEAST_FACTOR = 1e-2
 """A value that is to shrink further than this becomes zero."""
@@ -19,9 +17,7 @@ def mark(tile: Tile, axis: Axis, slack: float) -> int:
     Returns how many lines are marked.
     """
     xp, marked, kinds = tile.backend.xp, 0, [Product.PLAIN, Product.ABS_SUM]
-    reads = Field.DATA | Field.CANDIDATE
-    products = tile.products(axis, itemgetter(Field.CANDIDATE), Field.CANDIDATE, reads, kinds, writes=Field.PRODUCT)
-    for part, (product, magnitude) in products:
+    for part, (product, magnitude) in candidate_products(tile, axis, kinds, writes=Field.PRODUCT):
         for span, lines in part.chunks():
             excess, datum = excess_of(xp, axis, lines._replace(product=product[span]))
             terms = magnitude[span]

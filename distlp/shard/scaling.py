@@ -1,5 +1,8 @@
 """A tile's share of finding each line's unit from the matrix, and the step sizes that follow from it."""
 
+import math
+from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -11,49 +14,90 @@ from distlp.shard.part import Field, Part
 from distlp.shard.rescaling import derive_steps
 from distlp.shard.tile import Tile
 
-_SCALE = Field.UNIT
+_SCALE, _FLOOR, _LAST = Field.UNIT, Field.REACH, Field.ANCHOR
+"""Reaches and anchors are not in use until the iteration starts."""
 _PULL = 0.3
 """How far a line's unit moves towards what its bound or cost suggests, as a share of the way in logarithms."""
 _FARTHEST_PULL = 33
 """A bound or cost that is further from the typical one than this many powers of two suggests nothing."""
+_FAR = 1e7
+"""A scaled bound or cost this many times above the typical one is huge, and below it tiny."""
 
 
 def reset(tile: Tile) -> None:
     tile.widen_steps()
     for axis in Axis:
-        for part in tile.parts(axis, Field.NONE, _SCALE):
+        for part in tile.parts(axis, Field.NONE, _SCALE | _LAST):
             part[_SCALE].fill(1.0)
+            part[_LAST].fill(1.0)
 
 
-def centre(tile: Tile, axis: Axis, root: Product) -> float:
-    """Scale each line so that a mean of its entries is 1. Returns the largest factor by which a unit changed.
+def range_of_maxima(tile: Tile, axis: Axis) -> tuple[float, float]:
+    """The least and the greatest of the lines' largest entries, while all units are 1. Empty lines do not count."""
+    xp, least, greatest = tile.backend.xp, math.inf, 0.0
+    for part in tile.multiplied(axis, _SCALE, kind=Product.ABS_MAX):
+        for _, lines in part.chunks():
+            least = min(least, float(xp.where(lines.product > 0.0, lines.product, xp.inf).min()))
+            greatest = max(greatest, float(lines.product.max()))
+    return least, greatest
+
+
+def normalise(tile: Tile, axis: Axis) -> None:
+    """Scale each line so that its largest entry is 1."""
+    for part in tile.multiplied(axis, _SCALE, reads=_SCALE, writes=_SCALE, kind=Product.ABS_MAX):
+        for _, lines in part.chunks():
+            lines.unit[...] = tile.backend.xp.where(lines.product > 0.0, 1.0 / lines.product, lines.unit)
+
+
+def set_floors(tile: Tile, axis: Axis, negligible: float) -> bool:
+    """Have `centre` leave out scaled entries below this size, where they are over two thirds of a line.
+
+    A lone one stays in, since it may be a real entry that joins two parts in very different units.
+    Returns whether any is left out.
+    """
+
+    def floors_of(part: Part) -> Array:
+        return negligible / part[_SCALE]
+
+    has_floors = False
+    for part, (vote,) in tile.products(axis, itemgetter(_SCALE), _SCALE, _SCALE, [Product.VOTE], _FLOOR, floors_of):
+        for span, lines in part.chunks():
+            lines.reach[...] = (vote[span] < 0.0) * negligible / lines.unit
+            has_floors |= bool(lines.reach.any())
+    return has_floors
+
+
+def centre(tile: Tile, axis: Axis, root: Product, has_floors: bool) -> float:
+    """Scale each line so that a mean of its entries is 1. Returns the largest factor between this and the last time.
 
     With p the root's power, it is Lehmer's mean `(sum |a|^2p / sum |a|^p)^(1/p)`. That is close to the geometric
-    mean, which finds the units, but an entry has the less say the smaller it is, and a negligible one has none.
+    mean, which finds the units, but an entry has the less say the smaller it is.
     """
     xp, change = tile.backend.xp, 1.0
 
     def sums(kind: Product, reads: Field, writes: Field) -> Any:
-        def roots(part: Part) -> Array:
-            vector = xp.sqrt(part[_SCALE])
-            for _ in range(kind.square_roots - 1):
-                xp.sqrt(vector, out=vector)
-            return vector
-
-        return tile.products(axis, roots, _SCALE, reads, [kind], writes)
+        floors_of = partial(_root, xp, kind, _FLOOR) if has_floors else itemgetter(_FLOOR)
+        return tile.products(axis, partial(_root, xp, kind, _SCALE), _SCALE, reads | _FLOOR, [kind], writes, floors_of)
 
     for part, (of_roots,) in sums(root, Field.NONE, Field.PRODUCT):
         part.vectors.product[...] = of_roots
-    for part, (of_squares,) in sums(Product(root - 1), Field.PRODUCT | _SCALE, _SCALE):
+    for part, (of_squares,) in sums(Product(root - 1), Field.PRODUCT | _SCALE | _LAST, _SCALE | _LAST):
         for span, lines in part.chunks():
-            scale = lines.product / of_squares[span]
+            units = lines.product / of_squares[span]
             for _ in range(root.square_roots):
-                scale *= scale
-            scale = xp.where(lines.product > 0.0, scale, lines.unit)  # an empty line keeps its scale
-            factors = scale / lines.unit
+                units *= units
+            is_found = lines.product > 0.0  # an empty line keeps its scale
+            factors = xp.where(is_found, units / lines.anchor, 1.0)
             change = max(change, float(factors.max()), 1 / max(float(factors.min()), 1e-300))
-            lines.unit[...] = scale
+            lines.unit[...] = lines.anchor[...] = xp.where(is_found, units, lines.unit)
     return change
+
+
+def _root(xp: Any, kind: Product, field: Field, part: Part) -> Array:
+    vector = xp.sqrt(part[field])
+    for _ in range(kind.square_roots - 1):
+        xp.sqrt(vector, out=vector)
+    return vector
 
 
 def count_data(tile: Tile, axis: Axis) -> Floats:
@@ -61,20 +105,10 @@ def count_data(tile: Tile, axis: Axis) -> Floats:
     xp, counts = tile.backend.xp, np.zeros(EXPONENTS)
     for part in tile.parts(axis, Field.DATA | _SCALE):
         for _, lines in part.chunks(part.counted_from):
-            counts += np.bincount(
-                exponents_of(tile.backend.to_host(_scaled_data(xp, axis, lines))), minlength=EXPONENTS
-            )
+            found = xp.bincount(exponents_of(_scaled_data(xp, axis, lines)), minlength=EXPONENTS)
+            counts += tile.backend.to_host(found)
     counts[0] = 0
     return counts
-
-
-def seed(tile: Tile, typical: float) -> None:
-    """Give each row that has a bound the unit at which that is the `typical` one."""
-    xp = tile.backend.xp
-    for part in tile.parts(Axis.ROWS, Field.DATA | _SCALE, _SCALE):
-        for _, lines in part.chunks():
-            data = least_bound(xp, lines)
-            lines.unit[...] = xp.where(data > 0.0, typical / data, 1.0)
 
 
 def pull(tile: Tile, axis: Axis, typical: float) -> None:
@@ -92,8 +126,38 @@ def pull(tile: Tile, axis: Axis, typical: float) -> None:
 
 
 def _scaled_data(xp: Any, axis: Axis, lines: Vectors) -> Array:
-    data = least_bound(xp, lines) if axis is Axis.ROWS else xp.abs(lines.cost)
+    data = _data(xp, axis, lines)
     return lines.unit * xp.where(data > ROUNDED_ZERO, data, 0.0)
+
+
+def _data(xp: Any, axis: Axis, lines: Vectors) -> Array:
+    return least_bound(xp, lines) if axis is Axis.ROWS else xp.abs(lines.cost)
+
+
+def lift(tile: Tile, axis: Axis, typical: list[float]) -> bool:
+    """Raise the units that only distant lines hold down, if the line's own bound or cost is tiny for it.
+
+    A line is *distant* if its bound or cost is far above the `typical` one of its axis, and so plays no part.
+    Returns whether any unit was raised.
+    """
+    xp, has_lifted = tile.backend.xp, False
+
+    def near_units(part: Part) -> Array:
+        units = part[_SCALE].copy()
+        for span, lines in part.chunks():
+            data = xp.abs(lines.cost) if axis is Axis.ROWS else xp.minimum(xp.abs(lines.lower), xp.abs(lines.upper))
+            units[span] *= data * lines.unit <= _FAR * typical[axis.other]
+        return units
+
+    fields = Field.DATA | _SCALE
+    for part, (largest,) in tile.products(axis, near_units, fields, fields, [Product.ABS_MAX], _SCALE):
+        for span, lines in part.chunks():
+            data = _data(xp, axis, lines) / typical[axis]
+            size = xp.maximum(largest[span], data)
+            is_held_down = (size * lines.unit < 1 / _FAR) & (data > 0.0)
+            lines.unit[...] = xp.where(is_held_down, 1.0 / size, lines.unit)
+            has_lifted |= bool(is_held_down.any())
+    return has_lifted
 
 
 def equilibrate(tile: Tile) -> float:

@@ -46,7 +46,7 @@ class Tile:
         kind: Product = Product.PLAIN,
     ) -> Iterator[Part]:
         """Like `parts`, with `product` set to the whole problem's lines times the other axis's `by`."""
-        for part, _ in self._products(axis, itemgetter(by), by, reads, writes, [kind], aside=False):
+        for part, _ in self._products(axis, itemgetter(by), by, reads, writes, [kind], lambda _: None, aside=False):
             yield part
 
     def products(
@@ -57,12 +57,14 @@ class Tile:
         reads: Field,
         kinds: Sequence[Product],
         writes: Field = Field.NONE,
+        floors_of: Callable[[Part], Array | None] = lambda _: None,
     ) -> Iterator[tuple[Part, list[Array]]]:
         """Like `parts`, with products of each kind beside each part. `product` keeps its value.
 
         `vector_of` gives the vector's values on a part of the other axis, from the fields `made_from`.
+        `floors_of` gives those of a vote or a sum of roots on a part of this axis.
         """
-        return self._products(axis, vector_of, made_from, reads, writes, kinds, aside=True)
+        return self._products(axis, vector_of, made_from, reads, writes, kinds, floors_of, aside=True)
 
     def _products(
         self,
@@ -72,6 +74,7 @@ class Tile:
         reads: Field,
         writes: Field,
         kinds: Sequence[Product],
+        floors_of: Callable[[Part], Array | None],
         *,
         aside: bool,
     ) -> Iterator[tuple[Part, list[Array]]]:
@@ -84,16 +87,18 @@ class Tile:
             vector = vector_of(self.minor)
             for part in self.panels.visit(reads | Field.MATRIX, writes):
                 for out, kind in zip(outs := outputs(part), kinds, strict=True):
-                    backend.gather(part.matrix, vector, out, kind)
+                    backend.gather(part.matrix, vector, out, kind, floors_of(part))
                     self._all_reduce(axis, part, out, kind)
                 yield part, outs
             return
+        floors = floors_of(self.minor)
         for out, kind in zip(outs := outputs(self.minor), kinds, strict=True):
             out.fill(0.0)
             for part in self.panels.visit(made_from | Field.MATRIX, Field.NONE):
-                backend.scatter(part.matrix, vector_of(part), out, kind)
+                backend.scatter(part.matrix, vector_of(part), out, kind, floors)
             backend.settle(out, kind)
             self._all_reduce(axis, self.minor, out, kind)
+        del floors  # the caller needs the room
         yield self.minor, outs
 
     def widen_steps(self) -> None:

@@ -37,8 +37,6 @@ class Pricing:
     """This rank's share of the whole problem's sums."""
     outside_gain: float
     """As in `Priced`."""
-    shortfall: float
-    """The root mean square of the violations of the rows that zero does not meet, each relative to its bound."""
 
 
 class WorkingSet:
@@ -158,9 +156,10 @@ class WorkingSet:
         sums[Sum.DUAL_RESIDUAL] += priced[Priced.RESIDUAL]
         sums[Sum.COLUMN_GAP] += priced[Priced.COLUMN_GAP]
         sums[Sum.OBJECTIVE_TERMS] += priced[Priced.OBJECTIVE_TERMS]
-        return Pricing(sums, float(priced[Priced.OUTSIDE_GAIN]), self._shortfall())
+        return Pricing(sums, float(priced[Priced.OUTSIDE_GAIN]))
 
-    def _shortfall(self) -> float:
+    def shortfall(self) -> float:
+        """The root mean square of the violations of the rows that zero does not meet, each relative to its bound."""
         forced, violation = (np.clip(each, *self._row_bounds) - each for each in (0.0, self._activity))
         shares = np.minimum(np.abs(violation[forced != 0.0] / forced[forced != 0.0]), 1.0)
         return float(np.sqrt(np.square(shares).sum() / max(shares.size, 1)))

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from distlp.algorithm.all_columns import Task, solve_tile
 from distlp.algorithm.budget import Budget
+from distlp.algorithm.certificates import is_exact
 from distlp.algorithm.extent import Extent, wants_working_set
 from distlp.algorithm.measures import Check, Measures, Norms
 from distlp.algorithm.state import SolveState
@@ -47,7 +48,7 @@ class Attempt:
     def run(self) -> tuple[Distributed, Result]:
         """Afterwards the team's candidate is the answer."""
         team, record, check = self.team, self.record, Check.before_start()
-        record.basis = None
+        record.basis = record.exact_ray = None
         held, presolves = self._gather()
         if held and presolves:
             check = self._solve_reduced(held)
@@ -65,8 +66,11 @@ class Attempt:
             if held and self.options.crossover and status is Status.OPTIMAL:
                 with self.budget.stopwatch("crossover"):
                     check = self._cross_over(held, task, check)
-            has_ray = status in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)
-            message = reporting.present_ray(team, status) if has_ray else reporting.explain(status, check, record.test)
+            if status in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE):
+                record.exact_ray = is_exact(team, status)
+                message = reporting.present_ray(team, status, record.exact_ray)
+            else:
+                message = reporting.explain(status, check, record.test)
         record.grid, record.workers = problem.plan.grid, self._worker_loads(problem)
         return problem, record.result(status, check, message)
 

@@ -31,6 +31,7 @@ class Record:
     pricing_passes: int = 0
     presolved: bool = False
     basis: Basis | None = None
+    exact_ray: bool | None = None
     resumed_from: int | None = None
     recoveries: int = 0
     _checks: list[Progress] = field(default_factory=list)
@@ -85,6 +86,7 @@ class Record:
             method=self.method,
             presolved=self.presolved,
             vertex=self.basis is not None,
+            exact_ray=self.exact_ray,
             resumed_from_iteration=self.resumed_from,
             recoveries=self.recoveries,
             history=self.history(),

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
+from distlp.algorithm.certificates import axis_of
 from distlp.algorithm.measures import Check
 from distlp.algorithm.termination import StoppingTest
 from distlp.backends.interface import Axis
@@ -80,9 +81,9 @@ def explain_early_stop(status: Status, is_recovering: bool) -> str:
     return f"{_STOPS[status]} before the problem was loaded, so there is no point and nothing was written"
 
 
-def present_ray(team: Team, status: Status) -> str:
+def present_ray(team: Team, status: Status, is_exact: bool) -> str:
     """Scale the team's ray to a largest component of 1, ready for export, and say where it weighs most."""
-    axis = Axis.ROWS if status is Status.PRIMAL_INFEASIBLE else Axis.COLS
+    axis, proviso = axis_of(status), "" if is_exact else ", if negligible entries of the matrix count as zero"
     shares = team.run(Shard.present_ray, axis, 1 / max(team.on_tiles(rays.adopt, Ray(axis))), _LINES_NAMED)
     heaviest = sorted((line for _, lines in shares for line in lines), key=lambda line: (-line[0], line[1]))
     names = ", ".join(_name(team, axis, index) for _, index in heaviest[:_LINES_NAMED])
@@ -95,8 +96,8 @@ def present_ray(team: Team, status: Status) -> str:
         else f"{used:,} {noun}s, above all {names}"
     )
     if axis is Axis.ROWS:
-        return f"no point within the column bounds meets {lines}"
-    return f"the objective improves without end along {lines}, so the problem is unbounded or infeasible"
+        return f"no point within the column bounds meets {lines}{proviso}"
+    return f"the objective improves without end along {lines}{proviso}, so the problem is unbounded or infeasible"
 
 
 def present_crossing(team: Team, crossed: CrossedBounds) -> str:

@@ -84,7 +84,7 @@ class Guard:
 
     @property
     def objective_error(self) -> float:
-        below = self._weighted_violation + options.PRICE_ALLOWANCE * math.sqrt(self._its_squares)
+        below = options.price_allowance(self._weighted_violation, math.sqrt(self._its_squares))
         return max(below, self._gap) if self._has_costs else 0.0
 
     def faults(self, claimed_scale: float, *, waiving: bool) -> list[str]:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from distlp.options import RAY_MARGIN, RAY_TOLERANCE
+from distlp.options import RAY_MARGIN, RAY_TOLERANCE, ROUNDED_ENTRY
 from distlp.pieces import Cols, Floats, Header, Rows
 from distlp.result import Status
 from distlp.verification.products import Examined
@@ -16,7 +16,7 @@ class RayTest:
     def __init__(self, header: Header, status: Status) -> None:
         self._is_farkas, self._sign = status is Status.PRIMAL_INFEASIBLE, header.sign
         self._gain = self._terms = self._rounding = self._worst = 0.0
-        self._worst_line = self._forbidden = ""
+        self._worst_line = self._forbidden = self._grazed_line = ""
         self._crossed = False
 
     def add(self, examined: Examined) -> None:
@@ -48,6 +48,8 @@ class RayTest:
 
     def _add_violations(self, examined: Examined, violation: Floats) -> None:
         shares = violation / np.where(violation > 0, examined.magnitude, 1.0)
+        if (excused := examined.is_grazed & (shares > 0)).any():
+            self._grazed_line, shares[excused] = _name(examined.lines, excused), 0.0
         if not shares.max() <= self._worst:
             self._worst, self._worst_line = float(shares.max()), _name(examined.lines, shares)
 
@@ -59,7 +61,12 @@ class RayTest:
         return {"ray_gain": self._gain / self._terms if self._terms else 0.0, "ray_violation": self._worst}
 
     def warnings(self) -> list[str]:
-        return []
+        if not self._grazed_line:
+            return []
+        return [
+            f"the ray holds only if entries below {ROUNDED_ENTRY:g} of their line count as zero, "
+            f"as in {self._grazed_line}"
+        ]
 
     def faults(self) -> list[str]:
         if self._is_farkas and self._crossed:

@@ -64,16 +64,16 @@ def verify(
     check_tolerance(tol)
     check_tolerance(gap_tol, "gap_tol")
     guard = claims.get("guard") is not False if guard is None else guard
-    limit = memory_limit or machine_limit()
+    limit, is_ray = memory_limit or machine_limit(), status in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)
+    may_graze = is_ray and claims.get("exact_ray") is False
     if is_dataset(source):
-        window_within(limit, source.header)  # to refuse before the first pass
+        window_within(limit, source.header, may_graze)  # to refuse before the first pass
     with as_dataset(source, scratch, meter) as dataset, np.errstate(all="ignore"):
-        window = window_within(limit, dataset.header)
-        is_ray = status in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)
+        window = window_within(limit, dataset.header, may_graze)
         test = (
             RayTest(dataset.header, status) if is_ray else OptimalityTest(dataset.header, tol, gap_tol, guard, claims)
         )
-        for examined in examine(dataset, solution, meter, window):
+        for examined in examine(dataset, solution, meter, window, may_graze):
             test.add(examined)
         faults = test.faults()
         warnings = [] if faults else test.warnings()

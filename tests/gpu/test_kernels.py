@@ -14,9 +14,8 @@ from distlp.backends.interface import Axis, Product, StepSizes, Sum, TileShape, 
 from tests.gpu.conftest import require_module
 
 KERNELS = ["primal_step", "dual_step", "propose", "measure", "fold_runs", "fold_lines"]
-PRODUCTS = [
-    f"{kind} product" for kind in ("plain", "abs sum", "abs max", "fourth root", "eighth root", "sixteenth root")
-]
+KINDS = "plain", "abs sum", "abs max", "vote", "fourth root", "eighth root", "sixteenth root"
+PRODUCTS = [f"{kind} product" for kind in KINDS]
 OPERATIONS = {*PRODUCTS, "primal step", "dual step", "propose", "measure"}
 
 
@@ -80,6 +79,7 @@ def test_the_order_of_threads_changes_no_bit(fake_device, monkeypatch):
         ("if (i >= counted_from)", "if (i > counted_from)", "propose"),
         ("SUM(COUPLING) -= coupling", "SUM(COUPLING) += coupling", "measure"),
         ("DISTANT_BOUND * fabs(value)", "fabs(value)", "measure"),
+        ("starts[middle] <= entry", "starts[middle] > entry", ", ".join(PRODUCTS[3:])),
         ("deeper < kind", "deeper <= kind", "fourth root product, eighth root product, sixteenth root product"),
         ("runs[run] = folded", "runs[run] = 1e3", ", ".join(PRODUCTS[1:])),
     ],
@@ -95,7 +95,7 @@ def test_the_brief_check_finds_a_product_that_reads_its_output(fake_device):
     assert comparison.compare(comparison.BRIEF)[1].endswith("CPU's in plain product")
 
 
-@pytest.mark.parametrize("shape", [(0, 0), (0, 3), (3, 0), (3, 4), (1, 700), (700, 1)])
+@pytest.mark.parametrize("shape", [(0, 0), (0, 3), (3, 0), (3, 4), (1, 700), (700, 1), (3, 700)])
 @pytest.mark.parametrize("values", ["none", "equal", "varied"])
 def test_products_of_degenerate_panels(gpu, shape, values):
     rng = np.random.default_rng(0)
@@ -105,20 +105,24 @@ def test_products_of_degenerate_panels(gpu, shape, values):
         lines.data = np.broadcast_to(-2.0, lines.nnz)
     backend = backend_for(*shape)
     matrix, y, x = mounted(backend, lines), rng.normal(size=shape[0]), rng.normal(size=shape[1])
-    folds = {
-        Product.PLAIN: lambda terms, start: terms.sum(axis=1) + start,
-        Product.ABS_SUM: lambda terms, start: np.abs(terms).sum(axis=1) + start,
-        Product.ABS_MAX: lambda terms, start: np.abs(terms).max(axis=1, initial=start),
-    }
     powers = {Product.FOURTH_ROOT: 1 / 4, Product.EIGHTH_ROOT: 1 / 8, Product.SIXTEENTH_ROOT: 1 / 16}
+
+    def expected(kind, entries, vector, floors, start):
+        terms, floors = np.abs(entries) ** powers.get(kind, 1) * np.abs(vector), floors[:, None]
+        if kind is Product.ABS_MAX:
+            return terms.max(axis=1, initial=start)
+        if kind in powers:
+            return (terms * (terms >= floors)).sum(axis=1) + start
+        votes = np.where(terms >= floors, 2, -1) * (terms > 0)
+        return {Product.PLAIN: entries * vector, Product.ABS_SUM: terms, Product.VOTE: votes}[kind].sum(axis=1) + start
+
+    floors = [rng.random(length) for length in shape]
     for kind in Product:
-        fold = folds.get(kind, folds[Product.ABS_SUM])
-        entries = np.abs(dense) ** powers[kind] if kind in powers else dense
         gathered, scattered = backend.xp.full(shape[0], np.nan), backend.xp.full(shape[1], 0.5)
-        backend.gather(matrix, backend.to_device(x), gathered, kind)
-        backend.scatter(matrix, backend.to_device(y), scattered, kind)
-        np.testing.assert_allclose(backend.to_host(gathered), fold(entries * x, 0.0), atol=1e-11)
-        np.testing.assert_allclose(backend.to_host(scattered), fold(entries.T * y, 0.5), atol=1e-11)
+        backend.gather(matrix, backend.to_device(x), gathered, kind, backend.to_device(floors[0]))
+        backend.scatter(matrix, backend.to_device(y), scattered, kind, backend.to_device(floors[1]))
+        np.testing.assert_allclose(backend.to_host(gathered), expected(kind, dense, x, floors[0], 0.0), atol=1e-11)
+        np.testing.assert_allclose(backend.to_host(scattered), expected(kind, dense.T, y, floors[1], 0.5), atol=1e-11)
 
 
 @pytest.mark.parametrize("axis", Axis)
@@ -159,7 +163,8 @@ def test_staging_and_mounting_allocate_nothing_and_wait_only_for_each_copy(fake_
 def test_a_launch_refuses_what_the_c_signature_does_not_take(gpu):
     xp = backend_for().xp
     launch = kernels.Kernels(1).launch
-    good = {"indices": xp.zeros(256, np.int32), "values": xp.ones(256), "vector": xp.ones(1), "kind": 1}
+    matrix = {"lines": 1, "starts": xp.zeros(2, np.int32), "indices": xp.zeros(256, np.int32), "values": xp.ones(256)}
+    good = {**matrix, "vector": xp.ones(1), "floors": xp.zeros(1), "kind": 1}
     runs = xp.zeros(1)
     for name, bad in [
         ("indices", xp.zeros(256, np.int64)),
@@ -171,7 +176,7 @@ def test_a_launch_refuses_what_the_c_signature_does_not_take(gpu):
     ]:
         with pytest.raises(TypeError, match=f"{name} of kernel fold_runs"):
             launch("fold_runs", 1, *{**good, name: bad}.values(), runs)
-    with pytest.raises(TypeError, match="takes 6 arguments, not 5"):
+    with pytest.raises(TypeError, match="takes 9 arguments, not 8"):
         launch("fold_runs", 1, *good.values())
     with pytest.raises(OverflowError):
         launch("fold_runs", 1, *{**good, "kind": 2**31}.values(), runs)
@@ -187,3 +192,8 @@ def test_vectors_of_the_wrong_length_never_reach_the_device(gpu):
             backend.measure(Axis.ROWS, vectors._replace(**{field: backend.xp.ones(3)}), 0)
     with pytest.raises(ValueError, match="cannot take"):
         backend.gather(mounted(backend, sp.csr_array(np.ones((4, 5)))), vectors.point, vectors.product, Product.PLAIN)
+    for floors in (None, backend.xp.ones(3)):
+        with pytest.raises(ValueError, match="needs a floor"):
+            backend.gather(
+                mounted(backend, sp.csr_array(np.eye(4))), vectors.point, vectors.product, Product.VOTE, floors
+            )

@@ -11,7 +11,7 @@ from distlp.backends.cpu import checks, products, steps
 from distlp.backends.cpu.barrier import BARRIER_WORDS
 from distlp.backends.cpu.lines import BLOCK_LINES, Lines, pack_lines
 from distlp.backends.cpu.strategy import Strategy, choose_strategy
-from distlp.backends.interface import Axis, Product, StepSizes, Sum, TileShape, Vectors
+from distlp.backends.interface import Axis, Product, StepSizes, Sum, TileShape, Vectors, checked_floors
 from distlp.pieces import Floats
 
 
@@ -88,17 +88,24 @@ class CpuBackend:
         copies = (Lines(*part) for part in (arrays[:count], arrays[-count:]))
         return CpuMatrix(*(lines._replace(runs=lines.runs.reshape(-1, 3)) for lines in copies))
 
-    def _multiply(self, lines: Lines, major: Floats, minor: Floats, kind: Product, *, across: bool) -> None:
-        self.on_threads(products.multiply, lines, major, minor, across, int(kind), self._work.spill)
+    def _multiply(
+        self, lines: Lines, major: Floats, minor: Floats, kind: Product, floors: Floats | None, *, across: bool
+    ) -> None:
+        floors = checked_floors(kind, minor if across else major, floors)
+        self.on_threads(products.multiply, lines, major, minor, floors, across, int(kind), self._work.spill)
 
-    def gather(self, matrix: CpuMatrix, minor: Floats, out: Floats, kind: Product) -> None:
-        self._multiply(matrix.lines, out, minor, kind, across=False)
+    def gather(
+        self, matrix: CpuMatrix, minor: Floats, out: Floats, kind: Product, floors: Floats | None = None
+    ) -> None:
+        self._multiply(matrix.lines, out, minor, kind, floors, across=False)
 
-    def scatter(self, matrix: CpuMatrix, major: Floats, out: Floats, kind: Product) -> None:
+    def scatter(
+        self, matrix: CpuMatrix, major: Floats, out: Floats, kind: Product, floors: Floats | None = None
+    ) -> None:
         if self.strategy.scatters:
-            self._multiply(matrix.lines, major, out, kind, across=True)
+            self._multiply(matrix.lines, major, out, kind, floors, across=True)
         else:
-            self._multiply(matrix.transposed, self._partial, major, kind, across=False)
+            self._multiply(matrix.transposed, self._partial, major, kind, floors, across=False)
             (np.maximum if kind.is_maximum else np.add)(out, self._partial, out=out)
 
     def settle(self, out: Floats, kind: Product) -> None:

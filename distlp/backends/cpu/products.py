@@ -18,7 +18,7 @@ from distlp.pieces import Floats
 # Typed constants: Numba compiles a helper again for each plain integer literal passed to it.
 U0, U1, U2, U3, U4 = (np.uint64(number) for number in range(5))
 _MASK_BITS, _PREFETCH_STRETCH = np.uint64(64), np.uint64(32)
-_PLAIN, _ABS_MAX, _FOURTH_ROOT = int(Product.PLAIN), int(Product.ABS_MAX), int(Product.FOURTH_ROOT)
+_PLAIN, _ABS_MAX, _VOTE, _FOURTH_ROOT = map(int, (Product.PLAIN, Product.ABS_MAX, Product.VOTE, Product.FOURTH_ROOT))
 
 
 @inlined
@@ -131,7 +131,9 @@ def _root(magnitude: float, kind: int) -> float:
 
 
 @helper
-def _magnitudes_block(lines: Lines, block: Any, major: Floats, minor: Floats, across: bool, kind: int) -> None:
+def _magnitudes_block(
+    lines: Lines, block: Any, major: Floats, minor: Floats, floors: Floats, across: bool, kind: int
+) -> None:
     """A product of any kind but the plain one: into `minor` when `across`, else into `major`."""
     runs, stride, largest = lines.runs, np.uint64(lines.values.size > 1), kind == _ABS_MAX
     for number in range(lines.blocks[block], lines.blocks[block + U1]):
@@ -142,14 +144,15 @@ def _magnitudes_block(lines: Lines, block: Any, major: Floats, minor: Floats, ac
                 continue
             for position in range(entry, entry + width):
                 value = abs(lines.values[position * stride] if lines.values.size else lines.narrow[position])
-                if kind >= _FOURTH_ROOT and value != 1.0:
-                    value = _root(value, kind)
                 index = lines.indices[position]
+                term = abs(total if across else minor[index])
+                term *= value if kind < _FOURTH_ROOT or value == 1.0 else _root(value, kind)
+                if kind >= _VOTE:
+                    is_kept = term >= (floors[index] if across else floors[lines.slots[line]])
+                    term = (term > 0.0) * (3.0 * is_kept - 1.0) if kind == _VOTE else term * is_kept
                 if across:
-                    term = value * abs(total)
                     minor[index] = max(minor[index], term) if largest else minor[index] + term
                 else:
-                    term = value * abs(minor[index])
                     total = max(total, term) if largest else total + term
             if not across:
                 major[lines.slots[line]] = total
@@ -161,14 +164,18 @@ def block_span(lines: Lines, block: Any) -> tuple[Any, Any]:
 
 
 @kernel
-def multiply(thread: int, lines: Lines, major: Floats, minor: Floats, across: bool, kind: int, spill: Floats) -> None:
+def multiply(
+    thread: int, lines: Lines, major: Floats, minor: Floats, floors: Floats, across: bool, kind: int, spill: Floats
+) -> None:
     """This thread's share of a product: added to `minor` when `across`, else written to `major`."""
     if across and thread > 0:
         minor = spill[thread - 1]
     for block in range(lines.shares[thread], lines.shares[thread + 1]):
         first, last = block_span(lines, block)
         if kind != _PLAIN:
-            _magnitudes_block(lines, block, major[first:last], minor, across, kind)
+            _magnitudes_block(
+                lines, block, major[first:last], minor, floors if across else floors[first:], across, kind
+            )
         elif across:
             scatter_block(lines, block, major[first:last], minor)
         else:

@@ -51,11 +51,11 @@ class CudaBackend:
     def mount(self, arrays: Sequence[Array]) -> CudaMatrix:
         return products.mount(arrays)
 
-    def gather(self, matrix: CudaMatrix, minor: Array, out: Array, kind: Product) -> None:
-        self._products.multiply(matrix.lines, minor, out, kind, accumulates=False)
+    def gather(self, matrix: CudaMatrix, minor: Array, out: Array, kind: Product, floors: Array | None = None) -> None:
+        self._products.multiply(matrix.lines, minor, out, kind, floors, accumulates=False)
 
-    def scatter(self, matrix: CudaMatrix, major: Array, out: Array, kind: Product) -> None:
-        self._products.multiply(matrix.transposed, major, out, kind, accumulates=True)
+    def scatter(self, matrix: CudaMatrix, major: Array, out: Array, kind: Product, floors: Array | None = None) -> None:
+        self._products.multiply(matrix.transposed, major, out, kind, floors, accumulates=True)
 
     def settle(self, out: Array, kind: Product) -> None:
         """`scatter` holds nothing back."""

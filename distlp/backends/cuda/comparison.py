@@ -66,8 +66,8 @@ def outcomes(backend: Backend, sample: Sample) -> Iterator[tuple[str, list[Float
     for kind in Product:
         major, minor = fresh()
         major.product.fill(np.nan)  # a streamed panel's holds anything, so it must not even be multiplied by zero
-        backend.gather(matrix, minor.point, major.product, kind)
-        backend.scatter(matrix, major.point, minor.step, kind)  # into positive numbers, as a maximum needs
+        backend.gather(matrix, minor.point, major.product, kind, major.anchor)
+        backend.scatter(matrix, major.point, minor.step, kind, minor.anchor)  # a maximum starts from positive numbers
         backend.settle(minor.step, kind)
         yield f"{kind.name.lower().replace('_', ' ')} product", read(major.product, minor.step)
 

@@ -127,37 +127,52 @@ extern "C" __global__ void measure(
 // The products of magnitudes along each line, in two launches. The first folds every aligned run of RUN
 // entries, whatever lines they belong to. The second lets a long line take its whole runs ready-made.
 
-enum Product { ABS_SUM = 1, ABS_MAX = 2, FOURTH_ROOT = 3 };
+enum Product { ABS_SUM = 1, ABS_MAX = 2, VOTE = 3, FOURTH_ROOT = 4 };
 
-__device__ inline double magnitude(int kind, double entry, double value) {
+__device__ inline double magnitude(int kind, double entry, double value, double least) {
     entry = fabs(entry);
     if (kind >= FOURTH_ROOT) entry = sqrt(sqrt(entry));
     for (int deeper = FOURTH_ROOT; deeper < kind; ++deeper) entry = sqrt(entry);
-    return entry * fabs(value);
+    double term = entry * fabs(value);
+    if (kind == VOTE && term > 0.0) return term < least ? -1.0 : 2.0;
+    return term < least ? 0.0 : term;
 }
 
 __device__ inline double fold(int kind, double so_far, double term) {
     return kind == ABS_MAX ? (term > so_far ? term : so_far) : so_far + term;
 }
 
+__device__ inline long long line_of(long long entry, long long lines, const int* starts) {
+    long long low = 0, high = lines;
+    while (high - low > 1) {
+        long long middle = (low + high) / 2;
+        if (starts[middle] <= entry) low = middle;
+        else high = middle;
+    }
+    return low;
+}
+
 extern "C" __global__ void fold_runs(
-    long long count, const int* indices, const double* values, const double* vector, int kind, double* runs) {
+    long long count, long long lines, const int* starts, const int* indices, const double* values,
+    const double* vector, const double* floors, int kind, double* runs) {
     FOR_EACH(run, count) {
-        double folded = 0.0;
+        // Only a run that lies within one line is used, so its first entry's floor serves for all.
+        double folded = 0.0, least = kind >= VOTE ? floors[line_of(run * RUN, lines, starts)] : 0.0;
         for (long long k = run * RUN; k < (run + 1) * RUN; ++k)
-            folded = fold(kind, folded, magnitude(kind, values[k], vector[indices[k]]));
+            folded = fold(kind, folded, magnitude(kind, values[k], vector[indices[k]], least));
         runs[run] = folded;
     }
 }
 
 extern "C" __global__ void fold_lines(
-    long long lines, const int* starts, const int* indices, const double* values, const double* vector, int kind,
-    const double* runs, int accumulates, double* out) {
+    long long lines, const int* starts, const int* indices, const double* values, const double* vector,
+    const double* floors, int kind, const double* runs, int accumulates, double* out) {
     FOR_EACH(i, lines) {
-        double folded = accumulates ? out[i] : 0.0;
+        double folded = accumulates ? out[i] : 0.0, least = kind >= VOTE ? floors[i] : 0.0;
         for (long long k = starts[i], end = starts[i + 1]; k < end;) {
             bool whole_run = k % RUN == 0 && k + RUN <= end;
-            folded = fold(kind, folded, whole_run ? runs[k / RUN] : magnitude(kind, values[k], vector[indices[k]]));
+            double term = whole_run ? runs[k / RUN] : magnitude(kind, values[k], vector[indices[k]], least);
+            folded = fold(kind, folded, term);
             k += whole_run ? RUN : 1;
         }
         out[i] = folded;

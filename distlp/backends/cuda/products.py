@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from distlp.backends.cuda.kernels import RUN, Kernels, device_faults
-from distlp.backends.interface import Array, Product
+from distlp.backends.interface import Array, Product, checked_floors
 
 
 class CudaMatrix(NamedTuple):
@@ -61,7 +61,9 @@ class Products:
         self._zero, self._one = np.zeros(1), np.ones(1)
         self._workspace = cupy.empty(1)
 
-    def multiply(self, csr: Any, vector: Array, out: Array, kind: Product, *, accumulates: bool) -> None:
+    def multiply(
+        self, csr: Any, vector: Array, out: Array, kind: Product, floors: Array | None, *, accumulates: bool
+    ) -> None:
         for array, length in zip((out, vector), csr.shape, strict=True):
             if array.shape != (length,) or array.dtype != np.float64 or not array.flags.c_contiguous:
                 raise ValueError(f"a {csr.shape} matrix cannot take a {array.dtype} vector of shape {array.shape}")
@@ -73,9 +75,9 @@ class Products:
                 self._spmv(csr, vector, out, self._one if accumulates else self._zero)
         else:
             runs = self._workspace_of(8 * (csr.nnz // RUN))
-            terms = csr.indices, csr.data, vector, int(kind), runs
-            self._kernels.launch("fold_runs", csr.nnz // RUN, *terms)
-            self._kernels.launch("fold_lines", out.size, csr.indptr, *terms, accumulates, out)
+            terms = csr.indptr, csr.indices, csr.data, vector, checked_floors(kind, out, floors), int(kind), runs
+            self._kernels.launch("fold_runs", csr.nnz // RUN, out.size, *terms)
+            self._kernels.launch("fold_lines", out.size, *terms, accumulates, out)
 
     def _spmv(self, csr: Any, vector: Array, out: Array, beta: NDArray[np.float64]) -> None:
         """`cupyx.cusparse.spmv` without its allocations.
