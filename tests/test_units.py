@@ -316,3 +316,36 @@ def test_a_solution_of_an_earlier_release_verifies_by_its_own_test_with_a_warnin
     assert "column 0 fails the guard" in verified.stderr
     right = OLD_SOLUTION.with_name("solution")
     assert "warning" not in invoke("verify", right.with_name("dataset"), right).stderr
+
+
+@pytest.mark.parametrize("factor", [1e-9, 1e9])
+def test_crossover_reaches_a_degenerate_vertex_in_any_units(tmp_path, factor):
+    lp, optimum = AWKWARD["maximum flow"][0], highs_optimum(AWKWARD["maximum flow"][0])
+    problem = in_units(lp, **random_units(lp, np.random.default_rng(0), 3), costs=factor, bounds=factor)
+    result = assert_verified(problem, tmp_path, crossover=True)
+    assert result.vertex
+    assert result.objective == pytest.approx(optimum * factor**2, rel=1e-12, abs=0)
+
+
+@pytest.mark.parametrize("method", ["halpern", "pdlp"])
+def test_a_real_entry_in_small_units_blocks_a_ray(method):
+    lp = distlp.Problem([1, 0, -1], [[1, -1, 0], [0, -1, -1]], [None, -1000], [1, None], sense="max")
+    result = distlp.solve(in_units(lp, cols=[1e-7, 1e-7, 1e7]), method=method, iteration_limit=20_000)
+    assert (result.status, result.objective) == ("optimal", pytest.approx(1001, rel=2e-4))
+    blocked = blocked_by_a_rounded_zero("dual_infeasible", 1e-17)
+    assert distlp.solve(blocked, method=method, iteration_limit=20_000).status == "dual_infeasible"
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_lines_that_lie_wholly_in_the_tail_of_a_gaussian_do_not_overflow(tmp_path, transposed):
+    A = np.exp(-(((np.arange(64)[:, None] - np.arange(20)) / 1.5) ** 2))
+    packing = distlp.Problem(np.ones(20), A, None, 1, sense="max")
+    result = assert_verified(distlp.Problem(np.ones(64), A.T, 1) if transposed else packing, tmp_path)
+    assert (result.status, result.objective) == ("optimal", pytest.approx(highs_optimum(packing), rel=2e-4))
+
+
+@pytest.mark.parametrize("entry", [1e-17, 1e-30, 1e-200])
+def test_a_bounded_column_of_negligible_entries_costs_few_steps(entry):
+    A = [[1, 0, entry], [0, 2, 0], [3, 2, entry]]
+    result = distlp.solve(distlp.Problem([-3, -5, -1], A, None, [4, 12, 18], 0, [None, None, 1]), iteration_limit=400)
+    assert (result.status, result.objective) == ("optimal", pytest.approx(-37, rel=2e-4))

@@ -10,7 +10,7 @@ from distlp.algorithm.halpern import Halpern
 from distlp.algorithm.measures import Check, Norms
 from distlp.algorithm.pdlp import Pdlp
 from distlp.algorithm.polishing import polish
-from distlp.algorithm.preconditioning import precondition
+from distlp.algorithm.preconditioning import precondition, survey_data
 from distlp.algorithm.repair import conclude
 from distlp.algorithm.side_runs import SideRuns
 from distlp.algorithm.state import Leg, SolveState, TileState
@@ -60,7 +60,8 @@ def solve_tile(task: Task, after: Check, weight: float | None, steps: int | None
         main = Leg(after.iterations, last, after.restarts, weight or first_weight)
         task.state.tile = TileState(norms, main.weight, main)
     state = task.state.tile
-    state.norms = task.adjusted(state.norms)
+    # A checkpoint of 0.2.0 lacks the least sizes.
+    state.norms = task.adjusted(state.norms if state.norms.least_primal else survey_data(team)[0])
     runs = SideRuns(team, METHODS[task.state.method](team, state.norms, task.budget), state, task.budget)
     rays = RaySearch(runs, state.rays, state.main.first_iteration)
 

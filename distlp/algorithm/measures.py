@@ -27,9 +27,9 @@ class Norms:
     """What presolve has taken out of the objective."""
     offset: float = 0.0
     """The constant term of the user's objective, as a minimisation."""
-    least_primal: float = 1.0
-    """The least norm of x in the scaled space that the bounds make noticeable."""
-    least_dual: float = 1.0
+    least_primal: float = 0.0
+    """The least norm of x in the scaled space that the bounds make noticeable; zero if that is not known."""
+    least_dual: float = 0.0
     """Likewise of y, from the costs."""
 
 

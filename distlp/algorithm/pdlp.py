@@ -17,6 +17,7 @@ from distlp.shard.part import Field
 from distlp.shard.shard import Shard
 
 _LEAST_TRAVEL = 1e-10
+"""As a share of the least noticeable size."""
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,8 @@ class Pdlp:
 
     def rebalance(self, leg: Leg) -> None:
         dual, primal = np.sqrt(np.sum(self.team.on_tiles(averaging.squared_travel), axis=0)).tolist()
-        if min(dual, primal) > _LEAST_TRAVEL and max(dual, primal) < math.inf:
+        travel = min(dual / self.norms.least_dual, primal / self.norms.least_primal)
+        if travel > _LEAST_TRAVEL and max(dual, primal) < math.inf:
             leg.weight = bounded(math.sqrt(leg.weight * dual / primal))
 
     def restart(self, leg: Leg) -> float:

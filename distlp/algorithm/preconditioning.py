@@ -15,7 +15,7 @@ from distlp.backends.interface import Axis, Product
 from distlp.pieces import Floats
 from distlp.runtime.team import Team
 from distlp.shard import magnitudes, scaling
-from distlp.shard.magnitudes import EXPONENTS, ROUNDED_ZERO, Magnitudes, quantile
+from distlp.shard.magnitudes import EXPONENTS, FAR, ROUNDED_ZERO, Magnitudes, quantile
 
 _WIDE_PASSES, _NARROW_PASSES = 2, 2
 """Early passes listen to entries over many powers of ten. Later ones can afford to shut small ones out."""
@@ -39,7 +39,11 @@ def precondition(team: Team, budget: Budget) -> tuple[Norms, float]:
         if budget.stop_reason() or max(team.on_tiles(scaling.equilibrate)) == 0.0:
             break
     team.on_tiles(scaling.adopt)
+    return survey_data(team)
 
+
+def survey_data(team: Team) -> tuple[Norms, float]:
+    """The same two, in the scaled space as it is now."""
     rows, columns, costs = _survey(team, ROUNDED_ZERO)
     if not (rows + columns).least or not costs.least:  # all of them may be that small
         small_rows, small_columns, small_costs = _survey(team, 0.0)
@@ -87,7 +91,7 @@ def _has_odd_units(team: Team) -> bool:
 
 
 def _centre(team: Team, budget: Budget, first: Axis, is_odd: bool) -> bool:
-    """Returns whether the entries alone settle the units at once, as in a network, where they are all alike."""
+    """Returns whether the entries alone settle the units at once, as in a network, where they are all ±1."""
     negligible = _NEGLIGIBLE_IN_ODD_UNITS if is_odd else _NEGLIGIBLE
     has_floors = dict.fromkeys((first, first.other), False)
 
@@ -124,5 +128,9 @@ def _typical(counts: Floats) -> float:
     return 2.0 ** (quantile(counts, 0.5) - EXPONENTS // 2 + 1) if counts.any() else 0.0
 
 
-def _survey(team: Team, zero: float) -> list[Magnitudes]:
-    return [sum(shares, Magnitudes()) for shares in zip(*team.on_tiles(magnitudes.survey, zero), strict=True)]
+def _survey(team: Team, zero: float, huge_cost: float = math.inf) -> list[Magnitudes]:
+    shares = team.on_tiles(magnitudes.survey, zero, huge_cost)
+    rows, columns, costs = (sum(each, Magnitudes()) for each in zip(*shares, strict=True))
+    if huge_cost == math.inf and columns.least and costs.squares.max() > (FAR * costs.median) ** 2:
+        return _survey(team, zero, FAR * costs.median)
+    return [rows, columns, costs]

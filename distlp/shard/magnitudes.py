@@ -15,6 +15,8 @@ EXPONENTS = 2048
 """Of a float64."""
 ROUNDED_ZERO = 1e-13
 """A bound or cost below this may be the rounding of a zero, so it is no guide to the scaling."""
+FAR = 1e7
+"""A scaled bound or cost this many times above the typical one is huge, and below it tiny."""
 IDLE_UNIT = 1e50
 """Marks an empty line that has an optimum."""
 _LOW_QUANTILE, _EXPONENTS_ABOVE = 0.02, 26
@@ -40,6 +42,12 @@ class Magnitudes:
         return next((math.sqrt(self.squares[at] / self.counts[at]) for at in np.flatnonzero(self.counts)), 0.0)
 
     @property
+    def median(self) -> float:
+        """Likewise."""
+        at = quantile(self.counts, 0.5)
+        return math.sqrt(self.squares[at] / self.counts[at]) if self.counts[at] else 0.0
+
+    @property
     def norm(self) -> float:
         """Without those some ten thousand times above the smallest few, since huge ones are seldom meant."""
         return math.sqrt(self.squares[: quantile(self.counts, _LOW_QUANTILE) + _EXPONENTS_ABOVE].sum())
@@ -61,8 +69,11 @@ def quantile(counts: Floats, share: float) -> int:
     return int(np.searchsorted(ranks, share * ranks[-1]))
 
 
-def survey(tile: Tile, zero: float) -> tuple[Magnitudes, Magnitudes, Magnitudes]:
-    """Of the row bounds, the column bounds and the costs, without those given as `zero` or less in magnitude."""
+def survey(tile: Tile, zero: float, huge_cost: float) -> tuple[Magnitudes, Magnitudes, Magnitudes]:
+    """Of the row bounds, the column bounds and the costs, without those given as `zero` or less in magnitude.
+
+    A column whose scaled cost is huge goes straight to a bound, so its bounds say nothing of how far the others go.
+    """
     xp, bounds, costs = tile.backend.xp, (Magnitudes(), Magnitudes()), Magnitudes()
 
     def take(magnitudes: Magnitudes, data: Array, forced: Array, scale: Array) -> None:
@@ -74,9 +85,8 @@ def survey(tile: Tile, zero: float) -> tuple[Magnitudes, Magnitudes, Magnitudes]
             for _, lines in part.chunks(part.counted_from):
                 root, counts = xp.sqrt(lines.step), lines.unit != IDLE_UNIT
                 nearest = xp.minimum(xp.maximum(0.0, lines.lower), lines.upper)
-                take(
-                    bounds[axis], least_bound(xp, lines), nearest, root * counts if axis is Axis.ROWS else counts / root
-                )
+                scale = root * counts if axis is Axis.ROWS else counts * (xp.abs(lines.cost) * root <= huge_cost) / root
+                take(bounds[axis], least_bound(xp, lines), nearest, scale)
                 if axis is Axis.COLS:
                     is_unblocked = xp.isinf(xp.where(lines.cost > 0.0, lines.lower, lines.upper))
                     take(costs, lines.cost, lines.cost * is_unblocked, root * counts)

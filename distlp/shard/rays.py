@@ -100,11 +100,11 @@ def mark_grazed_lines(tile: Tile, ray: Ray) -> None:
 
     Those must be negligible in the scaled space, where units play no part, and also as given, which `verify` can see.
     """
-    xp, made_from, marks = tile.backend.xp, ray.reads | Field.UNIT, Field.PRODUCT | Field.UNIT
+    xp, made_from, marks = tile.backend.xp, ray.reads, Field.PRODUCT | Field.STEP
 
     def products(vector_of: Callable[[Part], Array], kind: Product) -> Iterator[tuple[Array, Array, Array]]:
         for part, (found,) in tile.products(ray.axis.other, vector_of, made_from, marks, [kind], Field.PRODUCT):
-            yield part.vectors.product, part.vectors.unit, found
+            yield part.vectors.product, part.vectors.step, found
 
     def used(part: Part) -> Array:
         return xp.sign(ray.of(xp, part))
@@ -113,8 +113,8 @@ def mark_grazed_lines(tile: Tile, ray: Ray) -> None:
         mark[...] = whole
     for mark, _, met in products(used, Product.ABS_SUM):
         mark[...] = 2 * met < ROUNDED_ENTRY * mark
-    for mark, unit, largest in products(lambda part: used(part) * part.vectors.unit, Product.ABS_MAX):
-        mark *= largest * unit < ROUNDED_ENTRY
+    for mark, step, largest in products(lambda part: used(part) * xp.sqrt(part.vectors.step), Product.ABS_MAX):
+        mark *= largest * xp.sqrt(step) < ROUNDED_ENTRY
 
 
 def _gains(xp: Any, axis: Axis, direction: Array, vectors: Vectors) -> Array:

@@ -14,6 +14,8 @@ from distlp.shard.part import Field
 from distlp.shard.tile import Tile
 
 _TRAVEL = Field.POINT
+_LONGEST_STEP = 1e160
+"""A shorter step is always safe, and the squares of a check must not overflow."""
 
 
 def derive_steps(tile: Tile) -> None:
@@ -25,6 +27,7 @@ def derive_steps(tile: Tile) -> None:
             load = part.vectors.product
             load += (load == 0.0) / part.vectors.unit  # an empty line counts as one scaled entry of 1
             xp.divide(part.vectors.reach, load, out=part.vectors.step)
+            xp.minimum(part.vectors.step, _LONGEST_STEP, out=part.vectors.step)
 
 
 def measure_travel(tile: Tile, age: int) -> Floats:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from distlp.backends.interface import Array, Axis, Product, Vectors
-from distlp.pieces import Floats
-from distlp.shard.magnitudes import EXPONENTS, IDLE_UNIT, ROUNDED_ZERO, exponents_of, least_bound
+from distlp.pieces import Floats, Indices
+from distlp.shard.magnitudes import EXPONENTS, FAR, IDLE_UNIT, ROUNDED_ZERO, exponents_of, least_bound
 from distlp.shard.part import Field, Part
 from distlp.shard.rescaling import derive_steps
 from distlp.shard.tile import Tile
@@ -20,8 +20,8 @@ _PULL = 0.3
 """How far a line's unit moves towards what its bound or cost suggests, as a share of the way in logarithms."""
 _FARTHEST_PULL = 33
 """A bound or cost that is further from the typical one than this many powers of two suggests nothing."""
-_FAR = 1e7
-"""A scaled bound or cost this many times above the typical one is huge, and below it tiny."""
+_LARGEST_UNIT = 1e80
+"""A line that lies wholly in the tail of a Gaussian would otherwise overflow."""
 
 
 def reset(tile: Tile) -> None:
@@ -44,9 +44,12 @@ def range_of_maxima(tile: Tile, axis: Axis) -> tuple[float, float]:
 
 def normalise(tile: Tile, axis: Axis) -> None:
     """Scale each line so that its largest entry is 1."""
+    xp = tile.backend.xp
     for part in tile.multiplied(axis, _SCALE, reads=_SCALE, writes=_SCALE, kind=Product.ABS_MAX):
         for _, lines in part.chunks():
-            lines.unit[...] = tile.backend.xp.where(lines.product > 0.0, 1.0 / lines.product, lines.unit)
+            lines.unit[...] = xp.where(
+                lines.product > 0.0, 1.0 / xp.maximum(lines.product, 1 / _LARGEST_UNIT), lines.unit
+            )
 
 
 def set_floors(tile: Tile, axis: Axis, negligible: float) -> bool:
@@ -86,6 +89,7 @@ def centre(tile: Tile, axis: Axis, root: Product, has_floors: bool) -> float:
             units = lines.product / of_squares[span]
             for _ in range(root.square_roots):
                 units *= units
+            xp.minimum(units, _LARGEST_UNIT, out=units)
             is_found = lines.product > 0.0  # an empty line keeps its scale
             factors = xp.where(is_found, units / lines.anchor, 1.0)
             change = max(change, float(factors.max()), 1 / max(float(factors.min()), 1e-300))
@@ -146,7 +150,7 @@ def lift(tile: Tile, axis: Axis, typical: list[float]) -> bool:
         units = part[_SCALE].copy()
         for span, lines in part.chunks():
             data = xp.abs(lines.cost) if axis is Axis.ROWS else xp.minimum(xp.abs(lines.lower), xp.abs(lines.upper))
-            units[span] *= data * lines.unit <= _FAR * typical[axis.other]
+            units[span] *= data * lines.unit <= FAR * typical[axis.other]
         return units
 
     fields = Field.DATA | _SCALE
@@ -154,8 +158,8 @@ def lift(tile: Tile, axis: Axis, typical: list[float]) -> bool:
         for span, lines in part.chunks():
             data = _data(xp, axis, lines) / typical[axis]
             size = xp.maximum(largest[span], data)
-            is_held_down = (size * lines.unit < 1 / _FAR) & (data > 0.0)
-            lines.unit[...] = xp.where(is_held_down, 1.0 / size, lines.unit)
+            is_held_down = (size * lines.unit < 1 / FAR) & (data > 0.0)
+            lines.unit[...] = xp.where(is_held_down, xp.minimum(1.0 / size, _LARGEST_UNIT), lines.unit)
             has_lifted |= bool(is_held_down.any())
     return has_lifted
 
@@ -172,6 +176,7 @@ def equilibrate(tile: Tile) -> float:
         norms += norms == 0.0  # an empty line keeps its scale
         distance = max(float(norms.max()) - 1.0, 1.0 - float(norms.min())) if norms.size else 0.0
         scale /= xp.sqrt(norms, out=norms)
+        xp.minimum(scale, _LARGEST_UNIT, out=scale)
         return distance
 
     # The minor scale changes last, so that both axes see the other's old scale.
@@ -197,3 +202,12 @@ def adopt(tile: Tile) -> None:
         for part in tile.parts(axis, _SCALE, Field.REACH):
             part.vectors.reach[...] = part[_SCALE]
     derive_steps(tile)
+
+
+def units_of(tile: Tile, axis: Axis) -> list[tuple[Indices, Floats]]:
+    """Global indices and units on the host, part by part. An idle line's is given as 1."""
+    found = []
+    for part in tile.parts(axis, _SCALE):
+        units, lines = tile.backend.to_host(part[_SCALE]), np.arange(part.lines.start, part.lines.stop)
+        found.append((tile.global_indices[axis](lines), np.where(units == IDLE_UNIT, 1.0, units)))
+    return found

@@ -9,6 +9,7 @@ from distlp.algorithm.budget import Budget
 from distlp.algorithm.certificates import is_exact
 from distlp.algorithm.extent import Extent, wants_working_set
 from distlp.algorithm.measures import Check, Measures, Norms
+from distlp.algorithm.preconditioning import precondition
 from distlp.algorithm.state import SolveState
 from distlp.backends.interface import Axis
 from distlp.errors import InputError
@@ -208,15 +209,16 @@ class Attempt:
         from distlp.solving.crossover import find_vertex
 
         x, y = vectors.copy_of_point(self.team, problem.header)
-        vertex = find_vertex(problem, x, y, self.record.test.tol, self.budget)
+        with self.budget.stopwatch("scaling"):  # a working set has left the whole problem without units
+            norms = task.adjusted(precondition(self.team, self.budget)[0])
+        units = vectors.copy_of_units(self.team, problem.header)
+        vertex = find_vertex(problem, x, y, units, self.record.test.tol, self.budget)
         if vertex is not None:
-            norms = task.adjusted(highs.norms_of(problem))
             measures = self._measure(problem, norms, *vertex[:2])
-            measures = replace(measures, expected_objective=check.measures.expected_objective)
             if self.record.test.holds(self.team, measures):
                 self.record.basis = vertex[2]
                 return replace(check, measures=measures)
-            self._measure(problem, norms, x, y)
+        self._measure(problem, norms, x, y)
         reason = "was stopped" if self.budget.stop_reason() else "reached no vertex within the tolerance"
         logger.warning("crossover %s, so the answer is the first-order point", reason)
         return check

@@ -6,6 +6,8 @@ from contextlib import ExitStack
 from itertools import chain
 from typing import Any, Literal
 
+import numpy as np
+
 from distlp.backends.interface import Axis
 from distlp.errors import ClusterError, InputError
 from distlp.io.location import Location
@@ -13,6 +15,7 @@ from distlp.io.scratch import scratch_directory
 from distlp.io.solution import Values, assemble, open_values, read_values, require_same_result
 from distlp.pieces import Floats, Header
 from distlp.runtime.team import Team
+from distlp.shard import scaling
 from distlp.shard.shard import Shard
 
 Table = Literal["primal", "dual"]
@@ -79,6 +82,15 @@ def copy_of_point(team: Team, header: Header) -> tuple[Floats, Floats]:
     tables = ((Axis.COLS, header.cols), (Axis.ROWS, header.rows))
     x, y = (assemble(chain(*team.run(Shard.solution, axis)), slice(0, length))[0] for axis, length in tables)
     return x, y
+
+
+def copy_of_units(team: Team, header: Header) -> list[Floats]:
+    """The scaling's, by `Axis`."""
+    units = [np.ones(header.rows), np.ones(header.cols)]
+    for axis in Axis:
+        for index, values in chain(*team.on_tiles(scaling.units_of, axis)):
+            units[axis][index] = values
+    return units
 
 
 def not_kept(table: Table) -> tuple[Floats, Floats]:
