@@ -11,7 +11,8 @@ import pytest
 import scipy.sparse as sp
 
 import distlp
-from distlp.algorithm import repair
+from distlp.algorithm import all_columns, repair
+from distlp.algorithm.measures import Norms
 from distlp.generators.flow import Flow
 from distlp.io.location import Location
 from distlp.problem import source_of
@@ -349,3 +350,17 @@ def test_a_bounded_column_of_negligible_entries_costs_few_steps(entry):
     A = [[1, 0, entry], [0, 2, 0], [3, 2, entry]]
     result = distlp.solve(distlp.Problem([-3, -5, -1], A, None, [4, 12, 18], 0, [None, None, 1]), iteration_limit=400)
     assert (result.status, result.objective) == ("optimal", pytest.approx(-37, rel=2e-4))
+
+
+def test_a_checkpoint_without_the_sizes_of_the_scaled_data_gets_no_floor_of_one(tmp_path, monkeypatch):
+    """Release 0.2.0 wrote such checkpoints."""
+    rng, survey = np.random.default_rng(0), all_columns.precondition
+    lp = transport(np.ones(12), np.ones(12), rng.uniform(1, 10, (12, 12)))
+    with monkeypatch.context() as patch:
+        patch.setattr(all_columns, "precondition", lambda *given: (Norms(1, 1), survey(*given)[1]))
+        patch.setattr(all_columns, "survey_data", lambda _: (Norms(1, 1), None))
+        distlp.solve(in_units(lp, costs=1e-12), iteration_limit=10, guard=False, tol=1e-30, checkpoint=tmp_path)
+    result = distlp.solve(in_units(lp, costs=1e-12), checkpoint=tmp_path)
+    assert (result.status, result.resumed_from_iteration) == ("optimal", 10)
+    assert result.objective == pytest.approx(1e-12 * highs_optimum(lp), rel=2e-4, abs=0)
+    assert result.iterations < 1000

@@ -40,5 +40,5 @@ def polish(runs: SideRuns, test: StoppingTest, start: Check) -> tuple[Status | N
             return status, polished
     logger.debug("polishing did not reach the tolerances by step %d", check.iterations)
     runs.restore("before")
-    state.next_polishing = max(_SPACING * start.iterations, check.iterations + steps)
+    state.next_polishing = max(_SPACING * start.iterations, 2 * check.iterations - start.iterations)
     return None, check

@@ -12,6 +12,7 @@ from distlp.algorithm.measures import Check, Measures
 from distlp.algorithm.state import Leg, SideRun, TileState
 from distlp.algorithm.termination import MARGIN, StoppingTest
 from distlp.backends.interface import Axis
+from distlp.options import waiving_factor
 from distlp.result import Status
 from distlp.runtime.team import Team
 from distlp.shard import iterates, rays
@@ -38,8 +39,14 @@ class SideRuns:
         Returns whether that was reached, and `after` with the steps counted.
         """
 
+        # Small lines lag behind the norm, and a few more digits cost little here.
+        aim = MARGIN * test.tol / (waiving_factor(test.tol) if test.guard else 1)
+
         def is_met(measures: Measures) -> bool:
-            return test.residual(measures, axis.other) <= MARGIN * test.tol
+            side, found = self.state.side, test.residual(measures, axis.other)
+            assert side is not None
+            is_last = side.leg.check.iterations == side.leg.last_iteration
+            return found <= (MARGIN * test.tol if is_last else aim)
 
         return self._move(snapshot, axis, after, steps, is_met, is_ray=False)
 
