@@ -24,7 +24,7 @@ _ODD_SPREAD = 1e6
 _MOST_WIDE_PASSES, _SETTLED = 30, 1.1
 """Odd units get up to so many wide passes. These end once no unit changes by this factor."""
 _NEGLIGIBLE, _NEGLIGIBLE_IN_ODD_UNITS = 2.0**-20, 2.0**-42
-"""Of a scaled entry. In odd units a real one can look small too. No round number is equal to a power of two."""
+"""Of a scaled entry. In odd units a real one can look small too. No power of ten lies just on these lines."""
 _RUIZ_PASSES = 3
 _UNCHANGED = 1 + 1e-9
 _MOST_ABOVE_FORCED = 1e3

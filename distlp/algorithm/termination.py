@@ -113,12 +113,8 @@ class StoppingTest:
         worst, slack = Lines.MET, self.slack(measures)
         for axis in self.guarded_axes(measures):
             sums = add_up(team.on_tiles(count, axis, slack))
-            worst = max(
-                worst,
-                _judge_lines(
-                    sums, min(self.objective_scale(measures, each) for each in (axis, None)), slack / GUARD_FACTOR
-                ),
-            )
+            scale = min(self.objective_scale(measures), self.objective_scale(measures, axis))
+            worst = max(worst, _judge_lines(sums, scale, slack / GUARD_FACTOR))
             if worst is Lines.VIOLATED:
                 break
         return worst

@@ -157,8 +157,8 @@ class WorkingSetMethod:
         known = replace(state.last.measures, outside_gain=gain)
         if not state.rounds:  # there is no scaling yet
             shortfall = self._team.on_working_sets(WorkingSet.shortfall)[0]
-            known = replace(known, primal_infeasibility=shortfall, dual_infeasibility=0.0, expected_objective=0.0)
-            known = replace(known, primal_presence=0.0, dual_presence=0.0)
+            known = replace(known, primal_infeasibility=shortfall, dual_infeasibility=0.0)
+            known = replace(known, expected_objective=0.0, primal_presence=0.0, dual_presence=0.0)
         measures = self._completed([share.sums for share in shares], known)
         check = replace(state.last, measures=measures, weight=state.last.weight or state.weight or 0.0)
         self._task.observe(check)

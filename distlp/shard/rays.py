@@ -19,6 +19,7 @@ from distlp.shard.part import Field, Part
 from distlp.shard.tile import Tile
 
 _FROZEN = 2.0**-200
+"""It is not zero, because checks divide by the steps."""
 
 
 @dataclass(frozen=True)
