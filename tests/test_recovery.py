@@ -33,7 +33,9 @@ IMPATIENT = {"distlp.worker-timeout": "3s", "distlp.replacement-timeout": "0s"}
 @pytest.fixture(scope="module")
 def cluster():
     """Its nannies replace the workers that are killed."""
-    with start_cluster(2) as cluster, Client(cluster, set_as_default=False) as client:
+    # A cluster closes a nanny whose worker is missing 15 s after it was lost, even if that is a second loss.
+    patient = dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"})
+    with patient, start_cluster(2) as cluster, Client(cluster, set_as_default=False) as client:
         yield client
 
 

@@ -87,6 +87,7 @@ def survey(tile: Tile, zero: float, huge_cost: float) -> tuple[Magnitudes, Magni
                 nearest = xp.minimum(xp.maximum(0.0, lines.lower), lines.upper)
                 scale = root * counts if axis is Axis.ROWS else counts * (xp.abs(lines.cost) * root <= huge_cost) / root
                 take(bounds[axis], least_bound(xp, lines), nearest, scale)
+                del nearest, scale  # a GPU's memory is counted closely
                 if axis is Axis.COLS:
                     is_unblocked = xp.isinf(xp.where(lines.cost > 0.0, lines.lower, lines.upper))
                     take(costs, lines.cost, lines.cost * is_unblocked, root * counts)
