@@ -22,6 +22,7 @@ from distlp.shard.part import Field
 from distlp.shard.rays import Evidence, Ray
 
 STATUS_OF = {Axis.ROWS: Status.PRIMAL_INFEASIBLE, Axis.COLS: Status.DUAL_INFEASIBLE}
+AXIS_OF = {status: axis for axis, status in STATUS_OF.items()}
 _SPACING, _LEAST_SPACING = 1.2, 200
 _REFINABLE_HARM, _PROMISING_HARM, _ACCEPTED_HARM = 0.5, 1e-2, 1e-4
 _FIRST_REFINEMENT, _REFINEMENT_SPACING, _SHARE_OF_STEPS, _REFINED = 2000, 1.5, 0.5, 1e-12
@@ -116,8 +117,8 @@ def proves(team: Team, ray: Ray, *, exactly: bool = False) -> bool:
         return False
     tries = [replace(ray, cutoff=level * math.sqrt(first[Evidence.SQUARED_LENGTH])) for level in _NOISE_LEVELS]
     for cleared in tries + [replace(each, is_exact=False) for each in tries if not exactly]:
-        if not cleared.is_exact:
-            team.on_tiles(rays.mark_grazed_lines, cleared)
+        if not cleared.is_exact and not any(team.on_tiles(rays.mark_grazed_lines, cleared)):
+            continue
         if is_proof(_weigh(team, cleared, thorough=True)):
             team.on_tiles(rays.adopt, cleared)
             return True
@@ -128,12 +129,7 @@ def proves(team: Team, ray: Ray, *, exactly: bool = False) -> bool:
 
 def is_exact(team: Team, status: Status) -> bool:
     """Whether the candidate, which has proved this status, does so with every entry counted."""
-    evidence = _weigh(team, Ray(axis_of(status)), thorough=True)
-    return evidence[Evidence.WORST] <= RAY_TOLERANCE * evidence[Evidence.GAIN] / evidence[Evidence.TERMS]
-
-
-def axis_of(status: Status) -> Axis:
-    return Axis.ROWS if status is Status.PRIMAL_INFEASIBLE else Axis.COLS
+    return _holds_to(RAY_TOLERANCE, _weigh(team, Ray(AXIS_OF[status]), thorough=True))
 
 
 def is_proof(evidence: list[float]) -> bool:
@@ -141,7 +137,11 @@ def is_proof(evidence: list[float]) -> bool:
     above_rounding = math.isfinite(gain) and gain > RAY_MARGIN * (terms + evidence[Evidence.ROUNDING])
     # The run's own point must be far from refuting the ray. That is a safeguard beyond what `verify` asks.
     unrefuted = evidence[Evidence.HARM] <= _ACCEPTED_HARM * gain
-    return above_rounding and unrefuted and 2 * evidence[Evidence.WORST] <= RAY_TOLERANCE * gain / terms
+    return above_rounding and unrefuted and _holds_to(RAY_TOLERANCE / 2, evidence)
+
+
+def _holds_to(tolerance: float, evidence: list[float]) -> bool:
+    return evidence[Evidence.WORST] <= tolerance * evidence[Evidence.GAIN] / evidence[Evidence.TERMS]
 
 
 def _weigh(team: Team, ray: Ray, *, thorough: bool) -> list[float]:

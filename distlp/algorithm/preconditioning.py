@@ -12,7 +12,6 @@ from distlp.algorithm.budget import Budget
 from distlp.algorithm.measures import Norms
 from distlp.algorithm.primal_weight import bounded
 from distlp.backends.interface import Axis, Product
-from distlp.pieces import Floats
 from distlp.runtime.team import Team
 from distlp.shard import magnitudes, scaling
 from distlp.shard.magnitudes import EXPONENTS, FAR, ROUNDED_ZERO, Magnitudes, quantile
@@ -76,10 +75,11 @@ def _find_units(team: Team, budget: Budget) -> None:
     is_odd = _has_odd_units(team)
     if _centre(team, budget, Axis.ROWS, is_odd):
         return
+    typical = [_typical(team, each) for each in Axis]
     for axis in Axis.COLS, Axis.ROWS:
-        typical = [_typical(_count_data(team, each)) for each in Axis]
         if all(typical) and not budget.stop_reason() and any(team.on_tiles(scaling.lift, axis, typical)):
             _centre(team, budget, axis.other, is_odd)
+            typical = [_typical(team, each) for each in Axis]
 
 
 def _has_odd_units(team: Team) -> bool:
@@ -105,7 +105,7 @@ def _centre(team: Team, budget: Budget, first: Axis, is_odd: bool) -> bool:
             if is_first or is_odd or any(has_floors.values()):
                 has_floors[axis] = any(team.on_tiles(scaling.set_floors, axis, negligible))
             changes += team.on_tiles(scaling.centre, axis, root, has_floors[axis])
-            if max(changes) > _UNCHANGED and (typical := _typical(_count_data(team, axis))):
+            if max(changes) > _UNCHANGED and (typical := _typical(team, axis)):
                 team.on_tiles(scaling.pull, axis, typical)
         return max(changes)
 
@@ -119,12 +119,9 @@ def _centre(team: Team, budget: Budget, first: Axis, is_odd: bool) -> bool:
     return False
 
 
-def _count_data(team: Team, axis: Axis) -> Floats:
-    return np.sum(team.on_tiles(scaling.count_data, axis), axis=0)
-
-
-def _typical(counts: Floats) -> float:
-    """The median, rounded down to a power of two; or zero if there is nothing."""
+def _typical(team: Team, axis: Axis) -> float:
+    """The median of the scaled bounds or costs, rounded down to a power of two; or zero if there are none."""
+    counts = np.sum(team.on_tiles(scaling.count_data, axis), axis=0)
     return 2.0 ** (quantile(counts, 0.5) - EXPONENTS // 2 + 1) if counts.any() else 0.0
 
 

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from distlp.algorithm.all_columns import Task, solve_tile
-from distlp.algorithm.certificates import axis_of, proves
+from distlp.algorithm.certificates import AXIS_OF, proves
 from distlp.algorithm.extent import LARGEST_SHARE, Extent
 from distlp.algorithm.measures import Check, Measures, Norms
 from distlp.algorithm.state import WorkingSetState
@@ -136,7 +136,7 @@ class WorkingSetMethod:
 
     def _ray_holds_for_all_columns(self, status: Status) -> bool:
         """If the restricted LP's ray fails, price it instead: the columns that break it are those needed."""
-        state, axis = self._state, axis_of(status)
+        state, axis = self._state, AXIS_OF[status]
         self._team.on_working_sets(WorkingSet.spread, Field.CANDIDATE, axis is Axis.COLS)
         if proves(self._team, Ray(axis), exactly=True):
             return True

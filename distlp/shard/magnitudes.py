@@ -89,9 +89,13 @@ def survey(tile: Tile, zero: float, huge_cost: float) -> tuple[Magnitudes, Magni
                 take(bounds[axis], least_bound(xp, lines), nearest, scale)
                 del nearest, scale  # a GPU's memory is counted closely
                 if axis is Axis.COLS:
-                    is_unblocked = xp.isinf(xp.where(lines.cost > 0.0, lines.lower, lines.upper))
-                    take(costs, lines.cost, lines.cost * is_unblocked, root * counts)
+                    take(costs, lines.cost, unblocked_costs(xp, lines), root * counts)
     return *bounds, costs
+
+
+def unblocked_costs(xp: Any, columns: Vectors) -> Array:
+    """The costs, but zero where a finite bound stops the column on the way that its cost sends it."""
+    return columns.cost * xp.isinf(xp.where(columns.cost > 0.0, columns.lower, columns.upper))
 
 
 def least_bound(xp: Any, lines: Vectors) -> Array:

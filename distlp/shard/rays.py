@@ -15,6 +15,7 @@ import numpy as np
 from distlp.backends.interface import Array, Axis, Product, Vectors
 from distlp.options import ROUNDED_ENTRY
 from distlp.pieces import Floats
+from distlp.shard.magnitudes import unblocked_costs
 from distlp.shard.part import Field, Part
 from distlp.shard.tile import Tile
 
@@ -96,12 +97,13 @@ def weigh(tile: Tile, ray: Ray, thorough: bool) -> Floats:
     return evidence
 
 
-def mark_grazed_lines(tile: Tile, ray: Ray) -> None:
+def mark_grazed_lines(tile: Tile, ray: Ray) -> bool:
     """Set `product` to 1 on the lines that the ray meets only in negligible entries, and to 0 on the others.
 
     Those must be negligible in the scaled space, where units play no part, and also as given, which `verify` can see.
+    Returns whether there is any.
     """
-    xp, made_from, marks = tile.backend.xp, ray.reads, Field.PRODUCT | Field.STEP
+    xp, made_from, marks, has_marks = tile.backend.xp, ray.reads, Field.PRODUCT | Field.STEP, False
 
     def products(vector_of: Callable[[Part], Array], kind: Product) -> Iterator[tuple[Array, Array, Array]]:
         for part, (found,) in tile.products(ray.axis.other, vector_of, made_from, marks, [kind], Field.PRODUCT):
@@ -113,9 +115,11 @@ def mark_grazed_lines(tile: Tile, ray: Ray) -> None:
     for mark, _, whole in products(lambda part: xp.ones(part.length), Product.ABS_SUM):
         mark[...] = whole
     for mark, _, met in products(used, Product.ABS_SUM):
-        mark[...] = 2 * met < ROUNDED_ENTRY * mark
+        mark[...] = (met > 0.0) & (2 * met < ROUNDED_ENTRY * mark)
     for mark, step, largest in products(lambda part: used(part) * xp.sqrt(part.vectors.step), Product.ABS_MAX):
         mark *= largest * xp.sqrt(step) < ROUNDED_ENTRY
+        has_marks |= bool(mark.any())
+    return has_marks
 
 
 def _gains(xp: Any, axis: Axis, direction: Array, vectors: Vectors) -> Array:
@@ -138,8 +142,8 @@ def mark_empty_lines(tile: Tile, least_gain: float) -> list[int]:
                 if axis is Axis.ROWS:
                     up, down = vectors.lower > least_gain, vectors.upper < -least_gain
                 else:
-                    up = (vectors.cost < -least_gain) & ~xp.isfinite(vectors.upper)
-                    down = (vectors.cost > least_gain) & ~xp.isfinite(vectors.lower)
+                    costs = unblocked_costs(xp, vectors)
+                    up, down = costs < -least_gain, costs > least_gain
                 vectors.candidate[...] = xp.where(up, 1.0, xp.where(down, -1.0, 0.0)) * (vectors.product == 0.0)
                 counts[axis] += int(float(xp.abs(vectors.candidate).sum()))
     return counts

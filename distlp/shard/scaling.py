@@ -9,7 +9,7 @@ import numpy as np
 
 from distlp.backends.interface import Array, Axis, Product, Vectors
 from distlp.pieces import Floats, Indices
-from distlp.shard.magnitudes import EXPONENTS, FAR, IDLE_UNIT, ROUNDED_ZERO, exponents_of, least_bound
+from distlp.shard.magnitudes import EXPONENTS, FAR, IDLE_UNIT, ROUNDED_ZERO, exponents_of, least_bound, unblocked_costs
 from distlp.shard.part import Field, Part
 from distlp.shard.rescaling import derive_steps
 from distlp.shard.tile import Tile
@@ -192,7 +192,7 @@ def _set_idle_lines_aside(xp: Any, axis: Axis, part: Part) -> None:
         if axis is Axis.ROWS:
             has_optimum = (lines.lower <= 0.0) & (lines.upper >= 0.0)
         else:
-            has_optimum = (lines.cost == 0.0) | xp.isfinite(xp.where(lines.cost > 0.0, lines.lower, lines.upper))
+            has_optimum = unblocked_costs(xp, lines) == 0.0
         lines.unit[...] = xp.where((lines.product == 0.0) & has_optimum, IDLE_UNIT, lines.unit)
 
 

@@ -209,7 +209,7 @@ class Attempt:
         from distlp.solving.crossover import find_vertex
 
         x, y = vectors.copy_of_point(self.team, problem.header)
-        with self.budget.stopwatch("scaling"):  # a working set has left the whole problem without units
+        with self.budget.stopwatch("scaling"):  # a working set and classic PDLP leave no units behind
             norms = task.adjusted(precondition(self.team, self.budget)[0])
         units = vectors.copy_of_units(self.team, problem.header)
         vertex = find_vertex(problem, x, y, units, self.record.test.tol, self.budget)

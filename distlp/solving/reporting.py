@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from distlp.algorithm.certificates import axis_of
+from distlp.algorithm.certificates import AXIS_OF
 from distlp.algorithm.measures import Check
 from distlp.algorithm.termination import StoppingTest
 from distlp.backends.interface import Axis
@@ -83,7 +83,7 @@ def explain_early_stop(status: Status, is_recovering: bool) -> str:
 
 def present_ray(team: Team, status: Status, is_exact: bool) -> str:
     """Scale the team's ray to a largest component of 1, ready for export, and say where it weighs most."""
-    axis, proviso = axis_of(status), "" if is_exact else ", if negligible entries of the matrix count as zero"
+    axis, proviso = AXIS_OF[status], "" if is_exact else ", if negligible entries of the matrix count as zero"
     shares = team.run(Shard.present_ray, axis, 1 / max(team.on_tiles(rays.adopt, Ray(axis))), _LINES_NAMED)
     heaviest = sorted((line for _, lines in shares for line in lines), key=lambda line: (-line[0], line[1]))
     names = ", ".join(_name(team, axis, index) for _, index in heaviest[:_LINES_NAMED])
