@@ -50,13 +50,21 @@ class DISTLP(ConicSolver):
     def cite(self, data: Any) -> str:
         return "@misc{distlp, title = {distlp: a distributed first-order solver for linear programs}}"
 
+    def apply(self, problem: Any) -> tuple[Any, Any]:
+        """CVXPY keeps the objective's constant from its solvers, but our log and our stopping test need it."""
+        data, inverse_data = super().apply(problem)
+        data[settings.OFFSET] = inverse_data[settings.OFFSET]
+        return data, inverse_data
+
     def solve_via_data(
         self, data: Any, warm_start: bool, verbose: bool, solver_opts: dict[str, Any], solver_cache: Any = None
     ) -> Result:
         # CVXPY's rows are A x = b, and then A x <= b.
         b, col_bounds = data[settings.B], (data.get(settings.LOWER_BOUNDS), data.get(settings.UPPER_BOUNDS))
         row_lower = np.where(np.arange(b.size) < data[self.DIMS].zero, b, -np.inf)
-        problem = Problem(data[settings.C], data[settings.A], row_lower, b, *col_bounds)
+        problem = Problem(
+            data[settings.C], data[settings.A], row_lower, b, *col_bounds, offset=float(data[settings.OFFSET])
+        )
         options = {**self._options, **solver_opts}
         options.pop("use_quad_obj", None)  # CVXPY's own
         earlier = (solver_cache or {}).get(self.name()) if warm_start else None
@@ -83,5 +91,4 @@ class DISTLP(ConicSolver):
         if solution.status is Status.PRIMAL_INFEASIBLE:
             return Solution(settings.INFEASIBLE, np.inf, {}, duals, stats)
         status = settings.OPTIMAL if solution.status is Status.OPTIMAL else settings.USER_LIMIT
-        value = solution.objective + inverse_data[settings.OFFSET]
-        return Solution(status, value, {inverse_data[self.VAR_ID]: solution.x}, duals, stats)
+        return Solution(status, solution.objective, {inverse_data[self.VAR_ID]: solution.x}, duals, stats)
