@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-WIDTH, LEFT, RIGHT, TOP, BOTTOM = 860, 52, 28, 10, 40
+TOP, BOTTOM = 10, 40
 _MOST_LABELS = 8
 _MOST_DECADES = 18
 """An error that is exactly zero, or nearly, is drawn at the bottom."""
@@ -14,7 +14,7 @@ _MOST_DECADES = 18
 
 @dataclass(frozen=True)
 class Chart:
-    """In the picture's own coordinates."""
+    """Heights are in pixels. Widths are in per cent, so that the whole run fits on any screen."""
 
     height: int
     curves: dict[str, list[tuple[float, float]]]
@@ -41,7 +41,7 @@ class Chart:
         first, last = min(steps), max(max(steps), min(steps) + 1)
 
         def x(step: float) -> float:
-            return round(LEFT + (WIDTH - LEFT - RIGHT) * (step - first) / (last - first), 1)
+            return round(100 * (step - first) / (last - first), 2)
 
         def y(exponent: float) -> float:
             return round(TOP + (height - TOP - BOTTOM) * (top - max(exponent, bottom)) / (top - bottom), 1)
