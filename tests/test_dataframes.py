@@ -1,10 +1,14 @@
 import json
+from decimal import Decimal
 from itertools import pairwise
 
 import dask
 import dask.dataframe as dd
+import duckdb
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
@@ -101,3 +105,27 @@ def test_a_solution_reads_back_lazily_with_names(tmp_path, client_with):
 def test_a_solution_without_rows_has_an_empty_frame(tmp_path):
     distlp.solve(distlp.Problem([1.0]), out=tmp_path)
     assert (read_solution(tmp_path).y.compute().size, read_solution(tmp_path).x.compute().tolist()) == (0, [0])
+
+
+@pytest.mark.parametrize("convert", [pa.table, pa.record_batch, pl.DataFrame, duckdb.from_df])
+def test_arrow_and_polars_tables_are_written_too(tmp_path, convert):
+    tables = frames()
+    tables["rows"]["upper"] = tables["rows"]["upper"].replace(np.inf, np.nan)  # which each of them makes null
+    tables["cols"]["name"] = [f"x{col}" for col in tables["cols"]["col"]]
+    problem = write_dataset(
+        tmp_path, **{name: convert(frame) for name, frame in tables.items()}, sense=PROBLEM.sense, offset=1.5
+    )
+    assert_same_problem(problem, PROBLEM)
+    assert problem.col_names[:2] == ["x0", "x1"]
+
+
+def test_in_polars_a_nan_is_no_missing_bound_and_a_lazy_frame_is_not_collected_unasked(tmp_path):
+    entries, cols = (
+        pl.DataFrame({"row": [0], "col": [0], "value": [Decimal("0.3")]}),
+        pl.DataFrame({"col": [0], "cost": [1]}),
+    )
+    assert write_dataset(tmp_path / "lp", entries, pl.DataFrame({"row": [0], "upper": [None]}), cols).A[0, 0] == 0.3
+    with pytest.raises(distlp.InputError, match="upper of row 0 is NaN"):
+        write_dataset(tmp_path / "other", entries, pl.DataFrame({"row": [0], "upper": [np.nan]}), cols)
+    with pytest.raises(distlp.InputError, match="LazyFrame; collect it"):
+        write_dataset(tmp_path / "other", entries.lazy(), cols, cols)

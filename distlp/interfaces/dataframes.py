@@ -30,7 +30,7 @@ def write_dataset(
     overwrite: bool = False,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Problem:
-    """Write Dask or pandas dataframes as a dataset, on Dask's current scheduler, and open it lazily.
+    """Write Dask, pandas, Polars or Arrow tables as a dataset, on Dask's current scheduler, and open it lazily.
 
     Args:
         entries: `row`, `col` and `value`, in any order. Indices start at 0.

@@ -46,7 +46,7 @@ def write_frames(target: Location, header: Header, entries: Any, rows: Any, cols
 
 def _prepared(table: str, frame: Any) -> Any:
     if not isinstance(frame, pd.DataFrame | dd.DataFrame):
-        raise InputError(f"{table} has type {type(frame).__name__}; give a Dask or pandas DataFrame")
+        frame = _from_arrow(table, frame)
     required, present = _REQUIRED[table], list(frame.columns)
     optional = [*_DEFAULTS[table], "name"] if _DEFAULTS[table] else []
     if set(getattr(frame.index, "names", [frame.index.name])) & ({*required, *optional} - set(present)):
@@ -63,6 +63,21 @@ def _prepared(table: str, frame: Any) -> Any:
         return frame
     with dask.config.set({"dataframe.convert-string": False}):  # which would make text of bounds that hold None
         return dd.from_pandas(frame.reset_index(drop=True), chunksize=RUN_LENGTH)
+
+
+def _from_arrow(table: str, frame: Any) -> Any:
+    """Polars and DuckDB speak Arrow too. Its types are kept, since NumPy's cannot tell a null from a NaN."""
+    if not hasattr(frame, "__arrow_c_stream__"):
+        remedy = (
+            "collect it" if hasattr(frame, "collect") else "give a Dask or pandas DataFrame, or a Polars or Arrow table"
+        )
+        raise InputError(f"{table} has type {type(frame).__name__}; {remedy}")
+    try:
+        columns = pa.table(frame)
+    except pa.ArrowException as error:
+        raise InputError(f"{table} is no table ({error}); give one with named columns") from None
+    plain = [pa.large_string() if pa.types.is_string_view(kind) else kind for kind in columns.schema.types]
+    return columns.cast(pa.schema(zip(columns.column_names, plain, strict=True))).to_pandas(types_mapper=pd.ArrowDtype)
 
 
 def _for_partitions(function: Any, frame: Any, *arguments: Any) -> list[Any]:
