@@ -1,15 +1,17 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+LOWEST := $(VENV)/lowest
+PYTEST := pytest --numprocesses 2 --dist loadfile
 DEMO := demo-output
 
 # Every Dask worker imports NumPy, Numba and Dask, which without cached bytecode is slow.
 unexport PYTHONDONTWRITEBYTECODE
 
 # uv is faster, but does not read pip's settings, such as a private index.
-install = $(BIN)/uv pip install --quiet --python $(BIN)/python $(1) || $(BIN)/pip install --quiet $(1)
+install = $(BIN)/uv pip install --quiet --python $(1)/bin/python $(2) || $(1)/bin/pip install --quiet $(2)
 
-.PHONY: demo test lint clean
+.PHONY: demo test test-slow test-lowest lint clean
 
 demo: $(VENV)/.installed
 	$(BIN)/distlp generate ot $(DEMO)/transport --sources 300 --targets 300 --overwrite
@@ -18,7 +20,14 @@ demo: $(VENV)/.installed
 	$(BIN)/distlp report $(DEMO)/solution
 
 test: lint $(VENV)/dask-operator
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.installed-dev
+	$(BIN)/$(PYTEST) -m slow
+
+# With every dependency at the lowest version that pyproject.toml admits. The GPU packages pin versions of their own.
+test-lowest: $(LOWEST)/.installed
+	$(LOWEST)/bin/$(PYTEST) --ignore tests/gpu -m "not slow"
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -35,12 +44,18 @@ $(BIN)/uv:
 
 # Only for the operator's schemas, against which cluster/kubernetes.yaml is tested.
 $(VENV)/dask-operator: | $(BIN)/uv
-	$(call install,--no-deps --target $@ dask-kubernetes)
+	$(call install,$(VENV),--no-deps --target $@ dask-kubernetes)
 
 $(VENV)/.installed: pyproject.toml | $(BIN)/uv
-	$(call install,--editable .)
+	$(call install,$(VENV),--editable .)
 	touch $@
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/uv
-	$(call install,--editable ".[dev]")
+	$(call install,$(VENV),--editable ".[dev]")
 	touch $@ $(VENV)/.installed
+
+$(LOWEST)/.installed: pyproject.toml | $(BIN)/uv
+	$(PYTHON) -m venv --clear $(LOWEST)
+	grep -oE '"[a-z0-9_-]+(\[[a-z,]+\])?>=[0-9.]+' pyproject.toml | sed -E 's/"|\[.*\]//g; s/>=/==/' > $(LOWEST)/pins.txt
+	$(call install,$(LOWEST),--constraint $(LOWEST)/pins.txt --editable ".[test]")
+	touch $@

@@ -7,10 +7,15 @@ FROM python:3.11-slim
 
 # cuda12 for drivers older than 580
 ARG CUDA=cuda13
+# The CPU kernels are compiled for every machine of this kind, not for the one that builds. On Arm: generic
+ARG CPU=x86-64-v3
+ENV NUMBA_CPU_NAME=${CPU} NUMBA_CPU_FEATURES=""
 
 COPY pyproject.toml README.md LICENSE /opt/distlp/
+COPY cluster/compile_kernels.py /opt/distlp/cluster/
 COPY distlp /opt/distlp/distlp
 RUN pip install --no-cache-dir "/opt/distlp[${CUDA}]" \
+    && python /opt/distlp/cluster/compile_kernels.py \
     && useradd --create-home --uid 1000 distlp
 
 ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility

@@ -11,6 +11,8 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 
+from distlp.kernel_cache import KernelCache
+
 logger = logging.getLogger(__name__)
 
 _IMPORT = re.compile(rb"^from distlp\.([\w.]+) import ([\w, ]*)", re.MULTILINE)
@@ -29,10 +31,9 @@ def kernel(function: Function) -> Function:
     # Numba watches only the kernel's own file, but compiles in the helpers and constants of others. So the
     # name under which it is cached carries a digest of them all.
     function.__qualname__ += _digest(Path(function.__code__.co_filename))
-    try:
-        return cast(Function, numba.njit(cache=True, _nrt=False, **_OPTIONS)(function))
-    except RuntimeError:  # neither the package nor the home directory is writable
-        return cast(Function, numba.njit(_nrt=False, **_OPTIONS)(function))
+    dispatcher = numba.njit(_nrt=False, **_OPTIONS)(function)
+    dispatcher._cache = KernelCache(function)
+    return cast(Function, dispatcher)
 
 
 def helper(function: Function) -> Function:
@@ -71,9 +72,17 @@ class _CompilationNotice(event.Listener):
     given = False
 
     def on_start(self, compilation: Any) -> None:
-        if not self.given and compilation.data["dispatcher"].py_func.__module__.startswith("distlp."):
-            self.given = True
+        kept_in = getattr(compilation.data["dispatcher"], "_cache", None)
+        if self.given or not isinstance(kept_in, KernelCache):
+            return
+        self.given = True
+        if kept_in.cache_path:
             logger.info("compiling kernels for this CPU; later runs load them from disk")
+        else:
+            logger.warning(
+                "compiling kernels for this CPU, as every run will while there is nowhere to keep them; "
+                "set NUMBA_CACHE_DIR to a directory that you can write to"
+            )
 
     def on_end(self, compilation: Any) -> None:
         pass
