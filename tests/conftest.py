@@ -40,6 +40,21 @@ def client_with():
         yield resized
 
 
+@pytest.fixture(scope="session")
+def _s3():
+    from tests.stores import S3
+
+    with S3().running() as server:
+        yield server
+
+
+@pytest.fixture
+def s3(_s3):
+    """A moto server with a bucket named `bucket`."""
+    _s3.mend()
+    return _s3
+
+
 @pytest.fixture
 def command(tmp_path):
     """Runs `distlp` as a process of its own, in `tmp_path`."""
@@ -59,8 +74,8 @@ def invoke(tmp_path, monkeypatch):
     """Runs a command in this process, which is quicker."""
     monkeypatch.chdir(tmp_path)
 
-    def run(*arguments, expect=0):
-        finished = CliRunner().invoke(group, list(map(str, arguments)), catch_exceptions=False)
+    def run(*arguments, expect=0, input=None):
+        finished = CliRunner().invoke(group, list(map(str, arguments)), input, catch_exceptions=False)
         assert finished.exit_code == expect, finished.output
         return finished
 

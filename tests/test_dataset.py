@@ -1,7 +1,10 @@
 """The dataset format: what distlp writes, what it accepts from other tools, and what it refuses."""
 
+import itertools
 import json
+from contextlib import suppress
 from pathlib import Path
+from unittest.mock import Mock
 
 import jsonschema
 import numpy as np
@@ -13,8 +16,9 @@ from hypothesis import strategies as st
 
 import distlp
 from distlp.inspection import inspect
-from distlp.io import dataset_writer, output, sorting
+from distlp.io import dataset_writer, sorting
 from distlp.io.defects import RepeatedEntry
+from distlp.io.location import Location
 from distlp.pieces import Entries
 from distlp.problem import source_of
 from tests.problems import assert_same_problem, highs_optimum, random_problem
@@ -275,22 +279,40 @@ def test_the_external_sort_sorts_and_finds_repeats(positions, run_length, unique
             assert found == sorted((*position, number) for number, position in enumerate(positions))
 
 
-def test_an_interrupted_replacement_keeps_both_versions(tmp_path, monkeypatch):
+@pytest.mark.parametrize("has_links", [True, False])
+def test_a_replacement_interrupted_at_any_step_leaves_one_version_whole(tmp_path, monkeypatch, has_links):
+    new, found = random_problem(11, 3, 4), []
+
+    def interrupting(step, steps_left):
+        def interrupted(*arguments):
+            if next(steps_left) <= 0:
+                raise KeyboardInterrupt
+            step(*arguments)
+
+        return interrupted
+
+    for steps in range(11):
+        PROBLEM.write(tmp_path, overwrite=True)
+        assert not list(tmp_path.glob(".*"))
+        with monkeypatch.context() as patch:
+            steps_left = itertools.count(steps, -1)
+            for name in ("remove", "remove_tree", "copy_to"):
+                patch.setattr(Location, name, interrupting(getattr(Location, name), steps_left))
+            if not has_links:
+                patch.setattr("os.link", Mock(side_effect=OSError(1, "Operation not permitted")))
+            with suppress(KeyboardInterrupt):
+                new.write(tmp_path, overwrite=True)
+        found.append(distlp.read(tmp_path).shape)
+        assert_same_problem(distlp.read(tmp_path), new if found[-1] == new.shape else PROBLEM)
+    assert found == [PROBLEM.shape] + [new.shape] * 10
+
+
+def test_a_dataset_that_is_replaced_while_in_use_is_not_read_as_a_mixture(tmp_path):
     PROBLEM.write(tmp_path)
-    moves, move = iter(range(99)), output._move
-
-    def interrupted(source, target):
-        if next(moves) == 5:
-            raise KeyboardInterrupt
-        move(source, target)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(output, "_move", interrupted)
-        with pytest.raises(KeyboardInterrupt, match="are kept in"):
-            random_problem(11, 3, 4).write(tmp_path, overwrite=True)
-    assert len(list(tmp_path.rglob("*.parquet"))) == 6
-    PROBLEM.write(tmp_path, overwrite=True)
-    assert_same_problem(distlp.read(tmp_path), PROBLEM)
+    opened = distlp.read(tmp_path)
+    distlp.Problem(2 * PROBLEM.c, 2 * PROBLEM.A).write(tmp_path, overwrite=True)
+    with pytest.raises(distlp.StorageError, match="replaced or removed while it was in use"):
+        distlp.solve(opened)
 
 
 def test_of_two_writers_to_one_path_the_slower_is_refused(tmp_path):

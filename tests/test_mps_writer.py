@@ -113,7 +113,8 @@ def test_good_names_are_kept_and_others_mended_with_a_warning(tmp_path, caplog):
 def test_the_name_chooses_the_compression_on_any_file_system(tmp_path, ending, magic):
     for url in (f"{tmp_path}/model.mps.{ending}", f"memory://{tmp_path.name}/model.mps.{ending}"):
         write_rows(location := Location.of(url), np.array([[1.0, 2.0], [3.0, INF]]))
-        assert location.fs.cat(location.path).startswith(magic)
+        with location.open_to_read() as file:
+            assert file.read().startswith(magic)
         assert list(field(list(MpsFile(location).pieces()), Rows, "upper")) == [3, INF]
 
 

@@ -1,34 +1,25 @@
 """s3:// against a moto server that these tests start on loopback."""
 
 import json
-import logging
 import traceback
 
 import fsspec
 import pandas as pd
 import pytest
-from moto.server import ThreadedMotoServer
+from werkzeug.wrappers import Response
 
 import distlp
 from distlp.interfaces.dataframes import read_solution, write_dataset
 from distlp.io.location import Location
 from tests.problems import assert_same_problem, highs_optimum, random_problem
+from tests.stores import KEY, SECRET, Server, content_of, is_listing
 
-KEY, SECRET = "AKIAKEYOFTHETEST", "hunter2/swordfish+x"
 PROBLEM = random_problem(80, 10, 20)
 
 
-@pytest.fixture(scope="module")
-def options():
-    """With keys, a region and an endpoint all given, the client has no reason to ask any other address."""
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    address = "http://{}:{}".format(*server.get_host_and_port())
-    options = {"key": KEY, "secret": SECRET, "endpoint_url": address, "client_kwargs": {"region_name": "eu-west-1"}}
-    logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    fsspec.filesystem("s3", **options).mkdir("bucket")
-    yield options
-    server.stop()
+@pytest.fixture
+def options(s3):
+    return s3.options
 
 
 @pytest.fixture
@@ -97,3 +88,47 @@ def test_a_malformed_option_is_not_quoted(invoke):
     refusal = invoke("solve", "lp", "--storage-option", SECRET, expect=2).stderr
     assert "KEY=VALUE" in refusal
     assert SECRET not in refusal
+
+
+@pytest.mark.parametrize("cache", ["simplecache", "filecache"])
+@pytest.mark.parametrize("name", ["m.mps", "dataset"])
+@pytest.mark.parametrize("is_scoped", [False, True])
+def test_what_is_written_through_a_cache_reaches_the_store_and_is_read_back(
+    s3, invoke, tmp_path, cache, name, is_scoped
+):
+    path = f"s3://bucket/{cache}-{is_scoped}/{name}"
+    options = {**({"s3": s3.options} if is_scoped else s3.options), "cache_storage": str(tmp_path / "cache")}
+    for problem in (random_problem(81, 10, 20), PROBLEM):
+        problem.write(f"{cache}::{path}", storage_options=options, overwrite=True)
+        for url, given in ((path, s3.options), (f"{cache}::{path}", options)):
+            assert list(distlp.read(url, storage_options=given).c) == list(problem.c)
+    assert [path.name for path in tmp_path.iterdir()] == ["cache"]
+
+
+def test_one_object_is_read_without_permission_to_list(s3):
+    PROBLEM.write("s3://bucket/single.mps", storage_options=s3.options)
+    s3.fault = lambda request: "AccessDenied" if is_listing(request) else None
+    assert list(distlp.read("s3://bucket/single.mps", storage_options=s3.options).c) == list(PROBLEM.c)
+
+
+def test_the_markers_of_folders_are_no_files(s3, tmp_path):
+    PROBLEM.write(tmp_path)
+    content = {name.replace("matrix/", "matrix/a/"): value for name, value in content_of(tmp_path).items()}
+    markers = ["", "/", "/matrix/", "/matrix/a", "/matrix/a/", "/matrix/a_$folder$", "/rows/empty/", "/cols/part=1"]
+    s3.put("marked/", content)
+    s3.put("marked", dict.fromkeys(markers, b""))
+    assert_same_problem(distlp.read("s3://bucket/marked", storage_options=s3.options), PROBLEM)
+    s3.put("marked/", {"matrix/cut.parquet": b""})
+    with pytest.raises(distlp.InputError, match=r"cut\.parquet: damaged"):
+        distlp.read("s3://bucket/marked", storage_options=s3.options)
+
+
+@pytest.mark.parametrize("is_scoped", [False, True])
+def test_a_web_server_and_a_bucket_each_get_only_their_own_options(s3, is_scoped):
+    headers = {"headers": {"X-Ticket": "42"}}
+    options = {"s3": s3.options, "https": headers} if is_scoped else s3.options | headers
+    with Server(Response("max\n x\nst\n x <= 4\nend")).running() as web:
+        distlp.solve(f"{web.address}/model.lp", out=f"s3://bucket/web-{is_scoped}", storage_options=options)
+    assert json.loads(s3.content(f"web-{is_scoped}/")["result.json"])["objective"] == pytest.approx(4, rel=1e-3)
+    assert {request.headers.get("X-Ticket") for request in web.requests} == {"42"}
+    assert not [request for request in web.requests if KEY in f"{request.url} {request.headers}"]

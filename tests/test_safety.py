@@ -14,12 +14,9 @@ from distlp.io.location import Location
 from distlp.io.scratch import ScratchFile, scratch_directory
 from distlp.runtime import memory_group
 from tests.problems import assert_same_problem, random_problem
+from tests.stores import content_of
 
 PROBLEM = random_problem(70, 6, 9)
-
-
-def content_of(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 @pytest.mark.parametrize("table", ["matrix", "rows", "cols"])

@@ -8,14 +8,14 @@ import re
 import zlib
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
 
-from distlp.errors import InputError
+from distlp.errors import InputError, StorageError
 from distlp.io.documents import check_version, read_document, write_document
-from distlp.io.location import Location, storage_errors
+from distlp.io.location import Location
 from distlp.io.table import Table
 from distlp.io.table_writer import schema_of, write_table
 from distlp.pieces import Floats, Indices
@@ -40,14 +40,13 @@ class CheckpointDirectory:
     """Whatever else it holds is left alone."""
 
     def __init__(self, root: Location) -> None:
+        root.require_no_pipe("a checkpoint")
         if root.exists() and not root.is_dir():
             raise InputError(f"{root}: exists and is not a directory; choose another path for checkpoints")
         self.root = root
 
     def _numbers(self) -> dict[str, int]:
-        with storage_errors(self.root):
-            names = self.root.names() if self.root.exists() else ()
-        return {name: int(match[1]) for name in names if (match := _NAME.fullmatch(name))}
+        return {name: int(match[1]) for name in self.root.names() if (match := _NAME.fullmatch(name))}
 
     def committed(self) -> list[Location]:
         """The newest first."""
@@ -57,9 +56,10 @@ class CheckpointDirectory:
 
     def begin(self) -> Location:
         """The random part of the name keeps out the late writes of a worker that was given up."""
-        folder = self.root / f"checkpoint-{max(self._numbers().values(), default=0) + 1:06d}-{os.urandom(4).hex()}"
-        for name in self._numbers().keys() - {each.name for each in self.committed()}:
-            discard(self.root / name)  # half written, and perhaps taking the room that this one needs
+        numbers = self._numbers()
+        folder = self.root / f"checkpoint-{max(numbers.values(), default=0) + 1:06d}-{os.urandom(4).hex()}"
+        for name in numbers:
+            discard_unfinished(self.root / name)  # it may be taking the room that this one needs
         with beacon(folder).open_to_write():
             pass
         return folder
@@ -68,9 +68,13 @@ class CheckpointDirectory:
         """Then remove all but the newest two that are not known to be `damaged`."""
         document = {"format": FORMAT, "version": VERSION, "writer": f"distlp {__version__}", **fields}
         write_document(folder / DOCUMENT, {**document, "crc32": _crc(document)}, durable=True)
-        kept = [each.name for each in self.committed() if each.name not in damaged][:_KEPT]
-        for name in self._numbers().keys() - kept:
-            discard(self.root / name)
+        with suppress(StorageError):  # the next commit tries again
+            committed = self.committed()
+            kept = [each for each in committed if each.name not in damaged][:_KEPT]
+            for each in committed:
+                if each not in kept:
+                    (each / DOCUMENT).remove()
+                    each.remove_tree()
 
 
 def beacon(folder: Location) -> Location:
@@ -78,19 +82,28 @@ def beacon(folder: Location) -> Location:
     return folder / _BEACON
 
 
-def discard(folder: Location) -> None:
-    with suppress(OSError):  # the next commit tries again
-        if (folder / DOCUMENT).exists():
-            folder.fs.rm_file((folder / DOCUMENT).path)
-        folder.remove_tree()
+def discard_unfinished(folder: Location) -> None:
+    """Only the store can say whether it is: a write that seemed to fail may have taken effect."""
+    with suppress(StorageError):  # the next checkpoint tries again
+        if not (folder / DOCUMENT).exists():
+            folder.remove_tree()
+
+
+@contextmanager
+def _defects_as_damage() -> Iterator[None]:
+    """A damaged checkpoint is deleted in time, so a failure to read it must never pass for damage."""
+    try:
+        yield
+    except StorageError:
+        raise
+    except (InputError, KeyError) as error:
+        raise Damaged(str(error)) from None
 
 
 def read_checkpoint(folder: Location) -> dict[str, Any]:
     file = folder / DOCUMENT
-    try:
+    with _defects_as_damage():
         fields = read_document(file)
-    except InputError as error:
-        raise Damaged(str(error)) from None
     if fields.pop("crc32", None) != _crc(fields):
         raise Damaged(f"{file}: does not match its checksum")
     check_version(file, fields.get("version"), VERSION)
@@ -120,22 +133,18 @@ def write_lines(folder: Location, table: str, rank: int, columns: Sequence[str],
 
 
 def open_lines(folder: Location, table: str, columns: Sequence[str]) -> Table:
-    try:
+    with _defects_as_damage():
         return Table.open(folder / table, (_key_of(table), *columns))
-    except InputError as error:
-        raise Damaged(str(error)) from None
 
 
 def read_lines(table: Table, column: str, span: slice) -> Iterator[tuple[Indices, Floats]]:
     """The records whose global index lies in `span`."""
     key = _key_of(table.folder.name)
-    try:
+    with _defects_as_damage():
         for batch in table.within(key, span).batches((key, column)):
             index, values = batch.indices(key, 2**63), batch.floats(column)
             inside = (index >= span.start) & (index < span.stop)
             yield index[inside], values[inside]
-    except (InputError, KeyError) as error:
-        raise Damaged(str(error)) from None
 
 
 def checksum(index: Indices, values: Floats) -> int:

@@ -12,6 +12,8 @@ from distlp.errors import InputError
 from distlp.io.defects import IncompleteTable, RepeatedEntry, check_each_once, locate_repeated_entry
 from distlp.io.location import Location
 from distlp.io.manifest import MANIFEST, read_manifest
+from distlp.io.omissions import require_bounds_meant, require_finished
+from distlp.io.output import content_of
 from distlp.io.sorting import EntrySorter, is_ascending
 from distlp.io.table import Batch, Table
 from distlp.pieces import Cols, Entries, Floats, Header, Indices, Piece, Rows, widen_huge_bounds
@@ -19,6 +21,7 @@ from distlp.pieces import Cols, Entries, Floats, Header, Indices, Piece, Rows, w
 MATRIX_COLUMNS = ("row", "col", "value")
 ROW_COLUMNS = ("row", "lower", "upper")
 COL_COLUMNS = ("col", "cost", "lower", "upper")
+_BOUNDS = ("lower", "upper")
 
 
 @dataclass(frozen=True)
@@ -33,16 +36,17 @@ class Dataset:
 
     @classmethod
     def open(cls, location: Location) -> Dataset:
-        manifest = read_manifest(location)
+        manifest = read_manifest(location := content_of(location, MANIFEST))
         dataset = cls(
             location,
             manifest.header,
             Table.open(location / "matrix", MATRIX_COLUMNS),
-            Table.open(location / "rows", ROW_COLUMNS),
-            Table.open(location / "cols", COL_COLUMNS),
+            Table.open(location / "rows", ("row",), _BOUNDS),
+            Table.open(location / "cols", ("col", "cost"), _BOUNDS),
         )
-        if manifest.nnz is None and not dataset.matrix_table.files and not (location / "matrix").is_dir():
-            raise InputError(f'{location}: there is no matrix folder; add it, or put "nnz": 0 in {MANIFEST}')
+        if manifest.nnz is None and manifest.header.rows and manifest.header.cols:
+            require_finished(dataset.matrix_table)
+        require_bounds_meant(dataset.row_table, dataset.col_table)
         if (dataset.row_table.records, dataset.col_table.records) != (dataset.header.rows, dataset.header.cols):
             dataset.check_rows_and_cols()
         if manifest.nnz not in (None, dataset.nnz):
@@ -125,20 +129,22 @@ def entries_in(batch: Batch, header: Header) -> Entries:
 
 
 def rows_in(batch: Batch, header: Header) -> Rows:
-    return Rows(batch.indices("row", header.rows), *_bounds(batch), batch.names())
+    return Rows(batch.indices("row", header.rows), *_bounds(batch, -np.inf), batch.names())
 
 
 def cols_in(batch: Batch, header: Header) -> Cols:
-    return Cols(batch.indices("col", header.cols), batch.floats("cost"), *_bounds(batch), batch.names())
+    return Cols(batch.indices("col", header.cols), batch.floats("cost"), *_bounds(batch, 0.0), batch.names())
 
 
 def _positions(batch: Batch, header: Header) -> tuple[Indices, Indices]:
     return batch.indices("row", header.rows), batch.indices("col", header.cols)
 
 
-def _bounds(batch: Batch) -> tuple[Floats, Floats]:
-    lower = widen_huge_bounds(batch.floats("lower", null=-np.inf))
-    upper = widen_huge_bounds(batch.floats("upper", null=np.inf))
+def _bounds(batch: Batch, usual_lower: float) -> tuple[Floats, Floats]:
+    lower, upper = (
+        widen_huge_bounds(batch.floats(name, null=null)) if batch.has(name) else np.full(len(batch.records), usual)
+        for name, null, usual in (("lower", -np.inf, usual_lower), ("upper", np.inf, np.inf))
+    )
     for name, bounds, impossible in (("lower", lower, np.inf), ("upper", upper, -np.inf)):
         if (bounds == impossible).any():
             at = int(np.argmax(bounds == impossible))

@@ -1,29 +1,47 @@
-"""A path or fsspec URL, resolved once so that every worker means the same place by it."""
+"""A path or fsspec URL, resolved once so that every worker means the same place by it.
+
+Every request to a store is made here. An answer of "not there" is the store's own; any failure is a `StorageError`.
+"""
 
 from __future__ import annotations
 
 import os
 import posixpath
 import shutil
-from collections.abc import Callable, Iterator, Mapping
+import stat
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import IO, Any
+from typing import IO, Any, TypeVar, cast
 
-from distlp.errors import DistlpError, InputError, StorageError
+from distlp.errors import DistlpError, InputError
 from distlp.io.credentials import redacted, remember, secrets_in, without_credentials
+from distlp.io.failures import Action, is_absence, patiently, storage_error, storage_errors
+from distlp.io.transfers import Download, Upload
+from distlp.io.urls import BUCKET_PROTOCOLS, evict, file_system_of, store_behind
 
 _READ_AHEAD = 8 << 20
+_REQUESTS_AT_ONCE = 16
+_STANDARD_STREAMS = ("/dev/stdin", "/dev/stdout")
+_LOCAL_TYPES = {stat.S_IFDIR: "directory", stat.S_IFREG: "file"}
+
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
 
 
 @dataclass(frozen=True)
 class Location:
     fs: Any = field(repr=False)
+    """None for the local disk."""
     path: str = field(repr=False)
     label: str
     """The place as the user spelled it, less any credentials: for messages."""
     secrets: frozenset[str] = field(default=frozenset(), repr=False)
+    cache: Any = field(default=None, repr=False)
+    """One of fsspec's, in front of `fs`. It serves only for reading."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -31,22 +49,28 @@ class Location:
 
     @classmethod
     def of(cls, url: str | os.PathLike[str], storage_options: Mapping[str, Any] | None = None) -> Location:
-        import fsspec
-
         text = os.fspath(url)
         if not text:
             raise InputError("the path is empty; name a file or directory")
         if "://" not in text:
-            return cls(fsspec.filesystem("file"), os.path.abspath(os.path.expanduser(text)), text)
+            label = "./-" if text == "-" and not isinstance(url, str) else text  # a `Path` drops that dot
+            return cls(None, os.path.abspath(os.path.expanduser(text)), label)
+        from fsspec.implementations.local import LocalFileSystem
+
         label = without_credentials(text)
         remember(secrets := secrets_in(text, storage_options or {}))
         try:
-            fs, path = fsspec.core.url_to_fs(text, **(storage_options or {}))
+            outermost, path = patiently(partial(file_system_of, text, storage_options or {}))
         except (ImportError, TypeError, ValueError) as error:
-            raise InputError(f"{label}: cannot be opened ({_reason(error)}); check the URL and its options") from None
+            raise InputError(
+                f"{label}: cannot be opened ({redacted(str(error))}); check the URL and its options"
+            ) from None
         except Exception as error:  # some file systems connect at once
-            raise _unreachable(label, error) from None
-        return cls(fs, path.rstrip("/"), label, secrets)
+            failure = storage_error(label, "read", error, is_local=False)
+            raise failure from failure.__cause__
+        if isinstance(fs := store_behind(outermost), LocalFileSystem):
+            return cls(None, path, label)
+        return cls(fs, path.rstrip("/"), label, secrets, None if fs is outermost else outermost)
 
     def __truediv__(self, name: str) -> Location:
         return replace(self, path=posixpath.join(self.path, name), label=posixpath.join(self.label, name))
@@ -60,104 +84,212 @@ class Location:
 
     @property
     def is_local(self) -> bool:
-        return bool(getattr(self.fs, "local_file", False))
+        return self.fs is None
+
+    @property
+    def is_pipe(self) -> bool:
+        """Or a standard stream, or a device: whatever passes once and cannot be replaced."""
+        if not self.is_local:
+            return False
+        return self.label == "-" or self.path in _STANDARD_STREAMS or (self._info() or {}).get("type") == "pipe"
+
+    @property
+    def is_stdout(self) -> bool:
+        return self.is_local and (self.label == "-" or self.path == "/dev/stdout")
+
+    def require_no_pipe(self, noun: str) -> None:
+        if self.is_pipe:
+            raise InputError(f"{self}: is a stream, but {noun} needs a directory; name one")
 
     def exists(self) -> bool:
-        return bool(self._ask(self.fs.exists))
+        return self._info() is not None
 
     def is_dir(self) -> bool:
-        return bool(self._ask(self.fs.isdir))
+        """A file is known as one without a listing, for which there may be no permission."""
+        if (info := self._info()) is None or info["type"] == "directory" or self.is_local:
+            return info is not None and info["type"] == "directory"
+        # Some tools mark a folder by an empty object, and a web server's folder is a page.
+        may_be_folder = not info.get("size") or info.get("mimetype") == "text/html"
+        return may_be_folder and bool(self._ask(partial(self.fs.isdir, self.path)))
 
-    def files(self) -> list[str]:
-        """The paths of all files below this directory."""
-        return sorted(self._ask(self.fs.find))
-
-    def _ask(self, question: Callable[[str], Any]) -> Any:
-        """Every use of a place begins with a question, so this is where a store's own errors first show."""
-        self.fs.invalidate_cache()  # other processes write here too
-        try:
-            return question(self.path)
-        except Exception as error:
-            raise _unreachable(self.label, error) from None
+    def size(self) -> int | None:
+        return (self._info() or {}).get("size")
 
     def names(self) -> set[str]:
         """Of what this directory holds now."""
-        listed = (path.rstrip("/") for path in self._ask(partial(self.fs.ls, detail=False)))
-        return {posixpath.basename(path) for path in listed if path != self.path}
+        return set(self._listing())
+
+    def files(self, hides: Callable[[str], bool] = lambda _: False) -> dict[str, int | None]:
+        """The size of every file below this directory, by its path from here, in order. Links are followed.
+
+        Folders whose name it `hides` are left out. fsspec's own walk would also leave out those that it cannot read.
+        """
+        if not self._is_in_bucket:
+            return dict(sorted(self._walk(hides, frozenset())))
+        found = self._ask(partial(self.fs.find, self.path, detail=True)) or {}  # one listing for every depth
+        sizes = {path[len(self.path) + 1 :]: info["size"] for path, info in sorted(found.items())}
+        return {path: size for path, size in sizes.items() if path and not any(map(hides, path.split("/")[:-1]))}
+
+    def in_parallel(self, function: Callable[[Item], Answer], items: Iterable[Item]) -> list[Answer]:
+        """For work on many files here, most of which is waiting for the store."""
+        with ThreadPoolExecutor(1 if self.is_local else _REQUESTS_AT_ONCE, "distlp-store") as pool:
+            return list(pool.map(function, items))
+
+    def remove(self) -> None:
+        """The file, if there is one. The name is no pattern, as it would be for fsspec's `rm`."""
+        self._ask(partial(os.remove if self.is_local else self.fs.rm_file, self.path), "removed")
+        self._evict()
 
     def remove_tree(self) -> None:
+        """Whatever is here. A link is removed, and not followed."""
         if self.is_local:
-            shutil.rmtree(self.path, ignore_errors=True)
+            is_tree = os.path.isdir(self.path) and not os.path.islink(self.path)
+            self._ask(partial(shutil.rmtree if is_tree else os.remove, self.path), "removed")
+        elif self.is_dir():
+            self.in_parallel(lambda path: (self / path).remove(), self.files())
+            self.remove_if_empty()
+        elif self.exists():
+            self.remove()
+
+    def remove_if_empty(self) -> None:
+        """The directory. A bucket has none."""
+        if not self._is_in_bucket:
+            with suppress(Exception):
+                (os.rmdir if self.is_local else self.fs.rmdir)(self.path)
+
+    def copy_to(self, target: Location) -> None:
+        """The file, within its store. It appears there whole."""
+        if not self.is_local:
+            target._request("written", partial(self.fs.cp_file, self.path, target.path))
+            target._evict()
             return
-        with storage_errors(self):
-            for path in self.files():  # by name, since `rm` would read brackets as a pattern
-                self.fs.rm_file(path)
-        with suppress(OSError):
-            self.fs.rmdir(self.path)
-
-    def size(self) -> int:
-        return int(self.fs.size(self.path))
-
-    def open_to_read(self) -> IO[bytes]:
-        self.fs.invalidate_cache()
         try:
-            return self.fs.open(self.path, "rb", block_size=None if self.is_local else _READ_AHEAD)
-        except FileNotFoundError:
-            raise InputError(f"{self}: no such file; check the path") from None
-        except OSError as error:
-            raise InputError(f"{self}: cannot be read ({_reason(error)}); check its permissions") from None
-        except Exception as error:
-            raise _unreachable(self.label, error) from None
+            os.makedirs(os.path.dirname(target.path), exist_ok=True)
+            os.link(self.path, target.path)
+        except OSError:  # not every file system has hard links
+            with self.open_to_read() as source, target.open_to_write() as copy:
+                shutil.copyfileobj(source, copy)
+
+    @contextmanager
+    def open_to_read(self, *, if_absent: DistlpError | None = None) -> Iterator[IO[bytes]]:
+        if self.is_local:
+            file = self._ask(partial(open, self.path, "rb"))
+        else:
+            file = self._ask(partial((self.cache or self.fs).open, self.path, "rb", block_size=_READ_AHEAD))
+        if file is None:
+            raise if_absent or InputError(f"{self}: no such file; check the path")
+        with Download(file, partial(self._request, "read")) as download:
+            try:
+                yield cast(IO[bytes], download)
+            except Exception:
+                if download.failure is None:
+                    raise
+                raise download.failure from download.failure.__cause__
 
     @contextmanager
     def open_to_write(self, *, durable: bool = False) -> Iterator[IO[bytes]]:
         """The file appears under its name only once it is whole. If `durable`, that holds after a power cut too."""
-        with storage_errors(self):
-            if not self.is_local:  # object stores publish an upload when it completes
-                file = self.fs.open(self.path, "wb")
-                try:
-                    yield file
-                except BaseException:
-                    with suppress(Exception):
-                        file.discard()
-                    with suppress(AttributeError):
-                        file.closed = True  # closing it, as the collector would, completes the upload
-                    raise
-                file.close()
-                return
-            folder, name = os.path.split(self.path)
-            os.makedirs(folder, exist_ok=True)
-            draft = os.path.join(folder, f".{name}.{os.urandom(4).hex()}.partial")
+        if self.is_pipe:
+            with _pipe_to(self) as file:
+                yield file
+            return
+        if self.is_local:
+            with storage_errors(self), _draft_of(self.path, durable) as file:
+                yield file
+            return
+        upload = Upload(self.fs, self.path, partial(self._once, "written"))
+        try:
+            yield cast(IO[bytes], upload)
+            upload.publish()
+        except BaseException:
+            upload.discard()
+            raise
+        finally:
+            self._evict()
+
+    @property
+    def _is_in_bucket(self) -> bool:
+        return not self.is_local and not BUCKET_PROTOCOLS.isdisjoint(self.fs.protocol)
+
+    def _info(self) -> dict[str, Any] | None:
+        if not self.is_local:
+            return cast(dict[str, Any] | None, self._ask(partial(self.fs.info, self.path)))
+        status = self._ask(partial(os.stat, self.path))
+        return status and {"type": _LOCAL_TYPES.get(stat.S_IFMT(status.st_mode), "pipe"), "size": status.st_size}
+
+    def _listing(self) -> dict[str, dict[str, Any]]:
+        if self.is_local:
+            return {name: {"type": "link"} for name in self._ask(partial(os.listdir, self.path)) or ()}
+        found = {
+            info["name"].rstrip("/"): info for info in self._ask(partial(self.fs.ls, self.path, detail=True)) or ()
+        }
+        return {posixpath.basename(path): info for path, info in found.items() if path != self.path}
+
+    def _walk(self, hides: Callable[[str], bool], above: frozenset[str]) -> Iterator[tuple[str, int | None]]:
+        if (here := os.path.realpath(self.path) if self.is_local else self.path) in above:
+            raise InputError(f"{self}: is a link to a folder that holds it; remove the link")
+        for name, info in self._listing().items():
+            if info["type"] == "link":  # as any local name may be
+                info = (self / name)._info() or {}
+            if info.get("type") != "directory":
+                yield name, info.get("size")
+            elif not hides(name):
+                yield from ((f"{name}/{path}", size) for path, size in (self / name)._walk(hides, above | {here}))
+
+    def _ask(self, question: Callable[[], Any], action: Action = "read") -> Any:
+        """The answer, or None if there is no such file."""
+
+        def afresh() -> Any:
+            if not self.is_local:
+                self.fs.invalidate_cache()  # other processes write here too
             try:
-                with open(draft, "xb") as file:
-                    yield file
-                    if durable:
-                        file.flush()
-                        os.fsync(file.fileno())
-                os.replace(draft, self.path)
-            finally:
-                if os.path.exists(draft):
-                    os.remove(draft)
+                return question()
+            except OSError as error:
+                if not is_absence(error):
+                    raise
+                return None
+
+        return self._request(action, afresh)
+
+    def _request(self, action: Action, call: Callable[[], Any]) -> Any:
+        return self._once(action, call if self.is_local else partial(patiently, call))
+
+    def _once(self, action: Action, call: Callable[[], Any]) -> Any:
+        try:
+            return call()
+        except (DistlpError, MemoryError):
+            raise
+        except Exception as error:
+            failure = storage_error(self, action, error, is_local=self.is_local)
+            raise failure from failure.__cause__
+
+    def _evict(self) -> None:
+        if self.cache is not None:
+            evict(self.cache, self.path)
 
 
 @contextmanager
-def storage_errors(place: Location | str) -> Iterator[None]:
-    """Turn a failure of the disk or the store while writing to `place` into a `StorageError`."""
+def _pipe_to(pipe: Location) -> Iterator[IO[bytes]]:
+    if pipe.is_stdout:
+        yield sys.stdout.buffer
+        sys.stdout.buffer.flush()
+    else:
+        with storage_errors(pipe), open(pipe.path, "wb") as file:
+            yield file
+
+
+@contextmanager
+def _draft_of(path: str, durable: bool) -> Iterator[IO[bytes]]:
+    folder, name = os.path.split(path)
+    os.makedirs(folder, exist_ok=True)
+    draft = os.path.join(folder, f".{name}.{os.urandom(4).hex()}.partial")
     try:
-        yield
-    except DistlpError:
-        raise
-    except Exception as error:
-        is_remote = isinstance(place, Location) and not place.is_local
-        if not (isinstance(error, OSError) or (is_remote and type(error).__module__ != "builtins")):
-            raise
-        failure = StorageError(f"{place}: cannot be written ({_reason(error)}); check free space and permissions")
-        raise failure from (None if is_remote else error)  # a store's error may quote credentials
-
-
-def _unreachable(label: str, error: Exception) -> StorageError:
-    return StorageError(f"{label}: cannot be reached ({_reason(error)}); check the address and the credentials")
-
-
-def _reason(error: Exception) -> str:
-    return redacted(getattr(error, "strerror", None) or f"{type(error).__name__}: {error}")
+        with open(draft, "xb") as file:
+            yield file
+            if durable:
+                file.flush()
+                os.fsync(file.fileno())
+        os.replace(draft, path)
+    finally:
+        if os.path.exists(draft):
+            os.remove(draft)

@@ -1,8 +1,14 @@
-"""A directory that is written beside its old content and replaces it only when whole."""
+"""A directory whose content is replaced in one step, even on a store that cannot rename.
+
+The new content is written whole, marker and all, to a hidden staging folder. Removing the old marker is the step:
+while a directory has none, its content is that of the staging folder. The files are then copied into place.
+"""
 
 from __future__ import annotations
 
+import logging
 import os
+import posixpath
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,7 +16,9 @@ from types import TracebackType
 
 from distlp.errors import InputError, StorageError
 from distlp.io.documents import read_document
-from distlp.io.location import Location, storage_errors
+from distlp.io.location import Location
+
+logger = logging.getLogger(__name__)
 
 _STAGING = ".distlp-staging-"
 
@@ -21,20 +29,39 @@ class DirectoryKind:
     marker: str
     """The file that is written last."""
     parts: tuple[str, ...]
-    """The other folders and files that may be written, by their paths."""
+    """The folders, and the files within other folders, that may be written."""
     outdated: Callable[[Location], list[str]] = lambda _: []
     """Finds the files that were derived from a directory's content, and so go with it."""
+
+
+def content_of(root: Location, marker: str) -> Location:
+    """The folder from which to read what `root` holds."""
+    if (content := _find_content(root, marker) or root) is not root:
+        logger.warning("%s: its files are not all in place, so their whole copy is read, in %s", root, content.name)
+    return content
+
+
+def _find_content(root: Location, marker: str) -> Location | None:
+    if (root / marker).exists():
+        return root
+    return next((folder for folder in _staging_folders(root) if (folder / marker).exists()), None)
+
+
+def _staging_folders(root: Location) -> list[Location]:
+    return [root / name for name in sorted(root.names() if root.is_dir() else ()) if name.startswith(_STAGING)]
 
 
 class OutputDirectory:
     """Write the parts under `staging`, then `commit`. Other files in the directory are left alone."""
 
     def __init__(self, target: Location, kind: DirectoryKind, *, overwrite: bool) -> None:
+        target.require_no_pipe(f"a {kind.noun}")
         self.target, self._kind = target, kind
         self.staging = target / f"{_STAGING}{os.urandom(6).hex()}"
         self.beacon = self.staging / "started"
         """A file by which a worker can tell that it sees the same directory."""
-        self._overwrite, self._is_new, self._is_committing = overwrite, not target.exists(), False
+        self._overwrite, self._is_new = overwrite, not target.exists()
+        self._is_whole = self._is_committed = False
         if not self._is_new:
             self._check_replaceable()
 
@@ -42,23 +69,17 @@ class OutputDirectory:
         target, kind = self.target, self._kind
         if not target.is_dir():
             raise InputError(f"{target}: exists and is not a directory; choose another path")
-        with storage_errors(target):
-            names = self.target.names()
-        leftovers = {name for name in names if name.startswith(_STAGING)}
-        if names == leftovers:
+        if content := _find_content(target, kind.marker):
+            is_ours = _written_by_us(content / kind.marker)
+        elif others := (names := target.names()) - {name for name in names if name.startswith(_STAGING)}:
+            # Release 0.2.0 could leave the parts without their marker.
+            is_ours = others < names and others <= {part.split("/")[0] for part in kind.parts}
+        else:
             return
-        ours = leftovers | {part.split("/")[0] for part in kind.parts}
-        cut_short = bool(leftovers) and kind.marker not in names and names <= ours
-        if not cut_short and not self._written_by_us():
+        if not is_ours:
             raise InputError(f"{target}: exists and is not a {kind.noun} that distlp wrote; choose another path")
         if not self._overwrite:
             raise InputError(f"{target}: already holds a {kind.noun}; pass --overwrite or choose another path")
-
-    def _written_by_us(self) -> bool:
-        try:
-            return str(read_document(self.target / self._kind.marker).get("writer")).startswith("distlp ")
-        except InputError:
-            return False
 
     def __enter__(self) -> OutputDirectory:
         with self.beacon.open_to_write():
@@ -71,39 +92,51 @@ class OutputDirectory:
             raise InputError(f"{self.target}: a worker cannot see it; write the {self._kind.noun} to shared storage")
 
     def commit(self, write_marker: Callable[[Location], None]) -> None:
-        marker = self._kind.marker
+        target, staging, kind = self.target, self.staging, self._kind
         if not self.beacon.exists():
-            raise StorageError(f"{self.target}: another run has written here meanwhile; give each run its own path")
-        write_marker(self.staging)  # first, so that a full disk stops us before anything is replaced
-        with storage_errors(self.target):
-            written = [name for name in (*self._kind.parts, marker) if (self.staging / name).exists()]
-            replaced, self._is_committing = [marker, *self._kind.outdated(self.target), *self._kind.parts], True
-            for name in replaced:
-                if not self.target.is_local:
-                    (self.target / name).remove_tree()
-                elif os.path.lexists((self.target / name).path):  # renaming takes no time, unlike removing
-                    _move(self.target / name, self.staging / f"old-{name}")
-            for name in written:
-                _move(self.staging / name, self.target / name)
-            self._is_committing = False
-            for name in self.target.names():
-                if name.startswith(_STAGING):
-                    (self.target / name).remove_tree()
+            raise StorageError(f"{target}: another run has written here meanwhile; give each run its own path")
+        write_marker(staging)
+        self._is_whole = True
+        others = [folder for folder in _staging_folders(target) if folder.name != staging.name]
+        for folder in (*others, target):
+            (folder / kind.marker).remove()
+        for name in (*kind.outdated(target), *kind.parts):
+            (target / name).remove_tree()
+        for name in {posixpath.dirname(part) for part in kind.parts} - {""}:
+            (target / name).remove_if_empty()
+        paths = [path for path in staging.files() if "/" in path and not posixpath.basename(path).startswith(".")]
+        for group in (paths, [kind.marker]):
+            target.in_parallel(lambda path: (staging / path).copy_to(target / path), group)
+        self._is_committed = True
+        try:
+            for folder in (staging, *others):
+                self._discard(folder)
+        except StorageError as error:
+            logger.warning("the %s is written, but a hidden copy of it is left: %s", kind.noun, error)
+
+    def _discard(self, staging: Location) -> None:
+        (staging / self._kind.marker).remove()  # first, so that what is left cannot pass for whole
+        staging.remove_tree()
 
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
-        if error is not None and self._is_committing:
-            error.add_note(f"the files that were not yet moved into place are kept in {self.staging}")
-        elif error is not None:
-            with suppress(OSError):
-                self.staging.remove_tree()
-                if self._is_new and self.target.is_local:
-                    os.rmdir(self.target.path)
+        if error is None or self._is_committed:
+            return
+        if self._is_whole:
+            error.add_note(
+                f"the new {self._kind.noun} is whole in {self.staging}. "
+                f"distlp reads it from there for as long as {self.target} has no {self._kind.marker}"
+            )
+            return
+        with suppress(StorageError):
+            self._discard(self.staging)
+            if self._is_new:
+                self.target.remove_if_empty()
 
 
-def _move(source: Location, target: Location) -> None:
-    if source.is_local:
-        os.renames(source.path, target.path)  # which makes and removes the folders of a nested part
-        return
-    for path in source.files():
-        source.fs.cp_file(path, target.path + path.removeprefix(source.path))
-        source.fs.rm_file(path)
+def _written_by_us(marker: Location) -> bool:
+    try:
+        return str(read_document(marker).get("writer")).startswith("distlp ")
+    except StorageError:
+        raise
+    except InputError:
+        return False

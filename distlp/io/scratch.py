@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from distlp.errors import InputError
-from distlp.io.location import storage_errors
+from distlp.io.failures import storage_errors
 from distlp.memory import format_bytes
 
 _DIRECTORY_PREFIX = f"distlp-scratch-{socket.gethostname()}-"  # locks may not reach other hosts

@@ -33,15 +33,15 @@ class SealingStream(io.RawIOBase):
         self._stream.write(tail[:start] + _seal_of(tail[start:]) + tail[start:])
 
 
-def has_broken_seal(stream: IO[bytes]) -> bool:
-    """Files of other writers have none."""
+def checksum_of_footer(stream: IO[bytes]) -> int | None:
+    """None if the seal shows that it is damaged. Files of other writers have no seal."""
     size = stream.seek(0, io.SEEK_END)
     stream.seek(max(size - _TRAILER_BYTES, 0))
     if (start := size - _footer_bytes(stream.read(_TRAILER_BYTES)) - _SEAL_BYTES) < 0:
-        return False
+        return 0
     stream.seek(start)
-    seal = stream.read(_SEAL_BYTES)
-    return seal.startswith(_MARK) and seal != _seal_of(stream.read())
+    seal, footer = stream.read(_SEAL_BYTES), stream.read()
+    return None if seal.startswith(_MARK) and seal != _seal_of(footer) else zlib.crc32(footer)
 
 
 def _footer_bytes(tail: bytes) -> int:

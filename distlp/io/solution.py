@@ -12,7 +12,7 @@ import numpy as np
 from distlp.errors import InputError
 from distlp.io.documents import check_version, converter, read_document, write_document
 from distlp.io.location import Location
-from distlp.io.output import DirectoryKind
+from distlp.io.output import DirectoryKind, content_of
 from distlp.pieces import Floats, Indices, spans
 from distlp.result import Basis, History
 from distlp.version import __version__
@@ -111,6 +111,12 @@ def write_basis(root: Location, basis: Basis) -> None:
     for key, status in (("col", basis.cols), ("row", basis.rows)):
         pieces = ({key: np.arange(span.start, span.stop), "status": status[span]} for span in spans(status.size))
         write_table(root / "basis" / f"{key}s.parquet", pa.schema({key: pa.int64(), "status": pa.string()}), pieces)
+
+
+def find_solution(root: Location) -> Location:
+    """The folder to give to the functions that read."""
+    root.require_no_pipe("a solution")
+    return content_of(root, RESULT)
 
 
 def read_result(root: Location) -> dict[str, Any]:

@@ -3,23 +3,18 @@
 from __future__ import annotations
 
 import posixpath
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import PurePosixPath
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
-from distlp.errors import DistlpError, InputError
-from distlp.io.credentials import redacted
+from distlp.errors import InputError
 from distlp.io.location import Location
-from distlp.io.seal import has_broken_seal
-from distlp.pieces import PIECE_LENGTH, Floats, Indices
-
-_LISTING_THREADS = 16
+from distlp.io.parquet_file import ParquetFile, RowGroup
+from distlp.pieces import Floats, Indices
 
 
 @dataclass(frozen=True)
@@ -32,6 +27,9 @@ class Batch:
 
     def refuse(self, position: int, problem: str) -> InputError:
         return InputError(f"{self.file}: record {self.first_record + position}: {problem}")
+
+    def has(self, name: str) -> bool:
+        return name in self.records.schema.names
 
     def indices(self, name: str, limit: int) -> Indices:
         column = self._numeric(name)
@@ -66,7 +64,7 @@ class Batch:
         return values
 
     def names(self) -> pa.Array | None:
-        if "name" not in self.records.schema.names:
+        if not self.has("name"):
             return None
         try:
             return self.records.column("name").cast(pa.string())
@@ -74,7 +72,7 @@ class Batch:
             raise InputError(f"{self.file}: column name does not hold text; store strings in it") from None
 
     def describe(self, position: int) -> str:
-        keys = [key for key in ("row", "col") if key in self.records.schema.names]
+        keys = [key for key in ("row", "col") if self.has(key)]
         return ", ".join(f"{key} {self.records.column(key)[position].as_py()}" for key in keys)
 
     def _numeric(self, name: str) -> pa.Array:
@@ -91,51 +89,45 @@ class Batch:
 
 
 @dataclass(frozen=True)
-class RowGroup:
-    number: int
-    first_record: int
-    records: int
-    ranges: dict[str, tuple[float, float]]
-    """The least and greatest value of each column, where the file records them."""
-
-
-@dataclass(frozen=True)
 class Table:
     """Row groups by file. It holds no data, so it is cheap to send to a worker."""
 
     folder: Location
-    files: tuple[tuple[Location, tuple[RowGroup, ...]], ...]
-    has_names: bool
+    files: tuple[ParquetFile, ...]
 
     @classmethod
-    def open(cls, folder: Location, columns: Sequence[str]) -> Table:
-        files = _list_files(folder)
-        with ThreadPoolExecutor(1 if folder.is_local else _LISTING_THREADS) as pool:
-            footers = list(pool.map(lambda file: _read_footer(file, columns), files))
-        groups = tuple((file, footer[0]) for file, footer in zip(files, footers, strict=True))
-        return cls(folder, groups, any(footer[1] for footer in footers))
+    def open(cls, folder: Location, columns: Sequence[str], optional: Sequence[str] = ()) -> Table:
+        """Every file with records must have the `columns`. Any may have the `optional` ones, and `name`."""
+        read = partial(ParquetFile.open, folder, columns, (*optional, "name"))
+        return cls(folder, tuple(folder.in_parallel(read, data_files(folder))))
 
     @property
     def records(self) -> int:
-        return sum(group.records for _, groups in self.files for group in groups)
+        return sum(group.records for file in self.files for group in file.groups)
+
+    @property
+    def has_names(self) -> bool:
+        return any(file.has("name") for file in self.files)
 
     def is_constant(self, column: str) -> bool:
-        """Whether the footers show that the column has one value throughout."""
-        ranges = {group.ranges.get(column, (0, 1)) for _, groups in self.files for group in groups}
-        return len(ranges) <= 1 and all(least == greatest for least, greatest in ranges)
+        """Whether the footers show that the column has one value throughout, or is absent."""
+        ranges = {
+            group.ranges.get(column, (0, 1)) if file.has(column) else None
+            for file in self.files
+            for group in file.groups
+        }
+        return len(ranges) <= 1 and all(least == greatest for least, greatest in filter(None, ranges))
 
     def share(self, rank: int, size: int) -> Table:
         """One of `size` contiguous parts with about as many records each."""
-        total, seen, files = max(self.records, 1), 0, []
-        for file, groups in self.files:
-            mine = []
-            for group in groups:
-                if (2 * seen + group.records) * size // (2 * total) == rank:
-                    mine.append(group)
-                seen += group.records
-            if mine:
-                files.append((file, tuple(mine)))
-        return Table(self.folder, tuple(files), self.has_names)
+        total, seen = max(self.records, 1), 0
+
+        def is_mine(group: RowGroup) -> bool:
+            nonlocal seen
+            seen += group.records
+            return (2 * seen - group.records) * size // (2 * total) == rank
+
+        return self._with_groups(is_mine)
 
     def within(self, key: str, span: slice) -> Table:
         """The row groups that may hold a record whose `key` lies in `span`."""
@@ -144,71 +136,28 @@ class Table:
             least, greatest = group.ranges.get(key, (-np.inf, np.inf))
             return least < span.stop and greatest >= span.start
 
-        files = ((file, tuple(filter(may_hold, groups))) for file, groups in self.files)
-        return Table(self.folder, tuple(file for file in files if file[1]), self.has_names)
+        return self._with_groups(may_hold)
 
     def batches(self, columns: Sequence[str]) -> Iterator[Batch]:
-        for file, groups in self.files:
-            with _opened(file) as parquet:
-                present = [name for name in columns if name in parquet.schema_arrow.names]
-                for group in groups:
-                    position = group.first_record
-                    for records in parquet.iter_batches(PIECE_LENGTH, [group.number], present, use_threads=False):
-                        yield Batch(file, position, records)
-                        position += records.num_rows
-                    if position != group.first_record + group.records:
-                        raise pa.ArrowInvalid(f"row group {group.number} ends early")
+        """With those of the columns that each file has."""
+        for file in self.files:
+            for first_record, records in file.read(columns):
+                yield Batch(file.location, first_record, records)
+
+    def _with_groups(self, is_kept: Callable[[RowGroup], bool]) -> Table:
+        files = (replace(file, groups=tuple(filter(is_kept, file.groups))) for file in self.files)
+        return Table(self.folder, tuple(file for file in files if file.groups))
 
 
-def _list_files(folder: Location) -> list[Location]:
-    """Every file at any depth, but for the markers and checksums that Spark and others leave."""
-    files = []
-    for path in folder.files():
-        relative = posixpath.relpath(path, folder.path)
-        *parents, name = relative.split("/")
-        hidden = any(part.startswith(".") or (part.startswith("_") and "=" not in part) for part in parents)
-        marker = name.startswith(".") or name.endswith(".crc")
-        if not hidden and not marker and (name.endswith(".parquet") or not name.startswith("_")):
-            files.append(folder / relative)
-    return files
+def data_files(folder: Location) -> list[str]:
+    """The paths of the files at any depth, but for the markers and checksums that Spark and others leave."""
+    sizes = folder.files(hides=lambda name: name.startswith(".") or (name.startswith("_") and "=" not in name))
+    folders = {str(parent) for path in sizes for parent in PurePosixPath(path).parents}
 
+    def is_marker(path: str) -> bool:
+        name = posixpath.basename(path)
+        if sizes[path] == 0 and (not name or path in folders or "=" in name or name.endswith("_$folder$")):
+            return True  # of a folder, on a store that has none
+        return name.startswith(".") or name.endswith(".crc") or (name.startswith("_") and not name.endswith(".parquet"))
 
-@contextmanager
-def _opened(file: Location) -> Iterator[Any]:
-    with file.open_to_read() as stream:
-        try:
-            if has_broken_seal(stream):
-                raise pa.ArrowInvalid("its footer fails its checksum")
-            yield pq.ParquetFile(stream, page_checksum_verification=True, buffer_size=1 << 20, pre_buffer=False)
-        except (DistlpError, MemoryError):
-            raise
-        except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
-            detail = " ".join(redacted(str(error)).split())[:200]
-            raise InputError(f"{file}: damaged, or not Parquet ({detail}); restore the file or move it away") from None
-
-
-def _read_footer(file: Location, columns: Sequence[str]) -> tuple[tuple[RowGroup, ...], bool]:
-    with _opened(file) as parquet:
-        metadata, present = parquet.metadata, parquet.schema_arrow.names
-        missing = [name for name in columns if present.count(name) != 1]
-        if missing and metadata.num_rows:
-            raise InputError(
-                f"{file}: needs one column named {missing[0]}, and has {', '.join(present)}; "
-                f"write the columns {', '.join(columns)}"
-            )
-        groups, first = [], 0
-        for number in range(metadata.num_row_groups):
-            group = metadata.row_group(number)
-            if group.num_rows:
-                groups.append(RowGroup(number, first, group.num_rows, _ranges(group)))
-            first += group.num_rows
-        return tuple(groups), "name" in present
-
-
-def _ranges(group: Any) -> dict[str, tuple[float, float]]:
-    ranges: dict[str, tuple[float, float]] = {}
-    for chunk in map(group.column, range(group.num_columns)):
-        known = chunk.statistics if chunk.path_in_schema != "name" else None
-        if known is not None and known.has_min_max and not known.null_count and isinstance(known.min, int | float):
-            ranges[chunk.path_in_schema] = (known.min, known.max)
-    return ranges
+    return [path for path in sizes if not is_marker(path)]

@@ -6,7 +6,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from distlp.errors import InputError
 from distlp.io.location import Location
-from distlp.io.solution import RESULT, is_report, read_history, read_result
+from distlp.io.solution import RESULT, find_solution, is_report, read_history, read_result
 from distlp.memory import format_bytes
 from distlp.report import chart
 from distlp.report.chart import Chart
@@ -18,16 +18,18 @@ _ERRORS = ("primal_residual", "dual_residual", "gap")
 
 def write_report(solution: Location, file: Location, *, overwrite: bool) -> None:
     """An earlier report is replaced without asking."""
-    if file.is_dir():
-        raise InputError(f"{file}: is a directory; name a file, such as report.html")
-    if file.exists() and not overwrite and not is_report(file):
-        raise InputError(f"{file}: exists and is not a report; pass --overwrite or choose another path")
+    if not file.is_pipe and file.exists():
+        if file.is_dir():
+            raise InputError(f"{file}: is a directory; name a file, such as report.html")
+        if not overwrite and not is_report(file):
+            raise InputError(f"{file}: exists and is not a report; pass --overwrite or choose another path")
     page = _render(solution)
     with file.open_to_write() as stream:
         stream.write(page.encode(errors="backslashreplace"))
 
 
-def _render(solution: Location) -> str:
+def _render(root: Location) -> str:
+    solution = find_solution(root)
     result, history = read_result(solution), read_history(solution)
     templates = Environment(
         loader=PackageLoader("distlp.report", "."),
@@ -51,7 +53,7 @@ def _render(solution: Location) -> str:
     except (KeyError, TypeError, ValueError, IndexError, OverflowError) as error:
         raise InputError(f"{solution / RESULT}: is not as distlp writes it ({error!r}); restore the file") from None
     del facts["status"]
-    title = str(result.get("name") or solution.name)
+    title = str(result.get("name") or root.name)
     page = templates.get_template("page.html")
     return page.render(title=title, result=result, facts=facts, history=history, charts=charts, frame=chart)
 

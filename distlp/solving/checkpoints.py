@@ -14,7 +14,7 @@ from distlp.io.checkpoint import (
     Damaged,
     Sums,
     beacon,
-    discard,
+    discard_unfinished,
     open_lines,
     read_checkpoint,
 )
@@ -31,6 +31,7 @@ logger = logging.getLogger(__name__)
 DEFAULT_SECONDS = 300.0
 _WORK_PER_WRITING = 50
 """By default the interval is also at least this many times as long as the last checkpoint took."""
+_WORK_PER_FAILURE = 4
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class Checkpoints:
         try:
             team.require_sight(beacon(folder), self._directory.root, "write checkpoints to shared storage")
         finally:
-            discard(folder)
+            discard_unfinished(folder)
 
     def candidates(self) -> Iterator[tuple[Location, Saved]]:
         """The newest first. If there are some and the caller rejects them all, that is an error."""
@@ -109,7 +110,7 @@ class Checkpoints:
 
     def write(self, team: Team, problem: Distributed, state: SolveState, iterations: int, is_last: bool) -> None:
         """A failing disk costs the checkpoint, not the solve."""
-        began, folder, self._is_closed = time.monotonic(), None, is_last
+        began, folder, self._is_closed, written = time.monotonic(), None, is_last, self.written
         try:
             folder = self._directory.begin()
             shares = team.on_working_sets(WorkingSet.save, folder) if state.working_set else []
@@ -123,10 +124,12 @@ class Checkpoints:
         except StorageError as error:
             logger.warning("no checkpoint was written, and earlier ones are kept: %s", error)
             if folder is not None:
-                discard(folder)
+                discard_unfinished(folder)
         now = time.monotonic()
         default = max(DEFAULT_SECONDS, _WORK_PER_WRITING * (now - began))
-        self._due = now + (default if self._every is None else self._every)
+        # A store that is down takes long to give up on, and the solve must get on between the tries.
+        least = 0.0 if self.written > written else _WORK_PER_FAILURE * (now - began)
+        self._due = now + max(default if self._every is None else self._every, least)
 
 
 def _read(folder: Location) -> Saved:
@@ -134,7 +137,10 @@ def _read(folder: Location) -> Saved:
     try:
         saved: Saved = converter().structure(fields, Saved)
     except Exception as error:  # cattrs raises plain exceptions too
-        raise Damaged(f"{folder / DOCUMENT}: does not hold a solver's state ({error!r})") from None
+        raise InputError(
+            f"{folder / DOCUMENT}: is whole, but holds a state that this release does not know ({error!r}); "
+            "resume with the release that wrote it"
+        ) from None
     return saved
 
 

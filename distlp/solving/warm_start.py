@@ -14,7 +14,7 @@ from distlp.backends.interface import Axis
 from distlp.errors import InputError
 from distlp.io import checking
 from distlp.io.location import Location
-from distlp.io.solution import RESULT, Values, open_values, read_result
+from distlp.io.solution import RESULT, Values, find_solution, open_values, read_result
 from distlp.pieces import Header, spans
 from distlp.result import Result, Status
 from distlp.runtime.team import Team
@@ -46,6 +46,7 @@ class WarmStart:
 
     @classmethod
     def at(cls, solution: Location) -> WarmStart:
+        solution = find_solution(solution)
         return cls(solution, (None, None), _weight_of(read_result(solution), str(solution)))
 
     def check(self, header: Header) -> None:

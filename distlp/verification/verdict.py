@@ -8,7 +8,7 @@ import numpy as np
 from distlp.errors import InputError
 from distlp.io.convert import as_dataset
 from distlp.io.location import Location
-from distlp.io.solution import RESULT, read_result
+from distlp.io.solution import RESULT, find_solution, read_result
 from distlp.io.sorting import SORTING_BYTES
 from distlp.io.sources import is_dataset
 from distlp.memory import machine_limit, require_memory
@@ -52,7 +52,7 @@ def verify(
 ) -> Verdict:
     """Tolerances and `guard` default to those of the solve. A point that a limit left is tested as if optimal."""
     require_memory(memory_limit, SORTING_BYTES, "verifying")
-    claims = read_result(solution)
+    claims = read_result(solution := find_solution(solution))
     try:
         check_choice("status", claims.get("status"), tuple(Status))
         check_tolerance(claims.setdefault("tol", DEFAULT_TOLERANCE))

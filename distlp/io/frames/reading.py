@@ -11,7 +11,7 @@ import pandas as pd
 
 from distlp.errors import InputError
 from distlp.io.location import Location
-from distlp.io.solution import COLUMNS, read_result, require_same_result
+from distlp.io.solution import COLUMNS, find_solution, read_result, require_same_result
 from distlp.io.table import Table
 
 
@@ -19,7 +19,8 @@ class Solution:
     """`result` is what `result.json` holds. The rest are Dask collections, in the order of columns or of rows."""
 
     def __init__(self, root: Location) -> None:
-        self._root, self.result = root, read_result(root)
+        self._root = find_solution(root)
+        self.result = read_result(self._root)
 
     @cached_property
     def primal(self) -> Any:
@@ -57,7 +58,9 @@ class Solution:
             raise InputError(f"{table.folder}: has {table.records} of {length} records; restore the missing files")
         types = {**dict.fromkeys(numbers, "float64"), **({"name": "string"} if table.has_names else {})}
         empty = pd.DataFrame(columns=list(types), index=pd.Index([], np.int64, name=key)).astype(types)
-        parts = [replace(table, files=((file, (group,)),)) for file, groups in table.files for group in groups]
+        parts = [
+            replace(table, files=(replace(file, groups=(group,)),)) for file in table.files for group in file.groups
+        ]
         if not parts:
             return dd.from_pandas(empty)
         starts = [0, *accumulate(part.records for part in parts)][:-1]
@@ -71,7 +74,9 @@ def _read(part: Table, first: int, root: Location, result: dict[str, Any], types
     key = COLUMNS[part.folder.name][0]
     frame = pd.concat([batch.records.to_pandas() for batch in part.batches([key, *types])]).set_index(key)
     if not np.array_equal(frame.index, np.arange(first, first + part.records)):
-        raise InputError(f"{part.files[0][0]}: does not hold the {key}s from {first} in order; restore the solution")
+        raise InputError(
+            f"{part.files[0].location}: does not hold the {key}s from {first} in order; restore the solution"
+        )
     return frame.reindex(columns=list(types)).astype(types)
 
 

@@ -1,0 +1,76 @@
+"""From a URL to its fsspec file system, which gets only the storage options that are meant for it."""
+
+import inspect
+import os
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+BUCKET_PROTOCOLS = {"s3", "s3a", "gs", "gcs"}
+_WEB_PROTOCOLS = {"http", "https"}
+_REQUEST_OPTIONS = {"allow_redirects", "auth", "cookies", "headers", "params", "proxy", "proxy_auth", "ssl"}
+"""Of aiohttp, and of no other store."""
+
+
+def file_system_of(url: str, options: Mapping[str, Any]) -> tuple[Any, str]:
+    """And the path in it. One set of options serves all of a command's URLs, and every link of a chained one.
+
+    Options under a protocol's name are for that protocol. The others are for the store, which is the last link,
+    unless the first link names them, as a cache does `cache_storage`.
+    """
+    import fsspec
+
+    protocols = [link.partition("://")[0] for link in url.split("::") if "://" in link or link.isalpha()]
+    known = fsspec.available_protocols()
+    scoped = {key: value for key, value in options.items() if key in known and isinstance(value, Mapping)}
+    shared = {key: value for key, value in options.items() if key not in scoped}
+    first, store = protocols[0], protocols[-1]
+    outer = _parameters(fsspec.get_filesystem_class(first)) if len(protocols) > 1 else set()
+    routed: dict[str, dict[str, Any]] = {protocol: {} for protocol in protocols}
+    routed[first] = {key: shared.pop(key) for key in outer & shared.keys()}
+    routed[store] |= _for_web(shared) if store in _WEB_PROTOCOLS else _for_store(store, shared)
+    for protocol, own in routed.items():
+        for name in scoped:
+            if name == protocol or {name, protocol} in (_WEB_PROTOCOLS, {"s3", "s3a"}, {"gs", "gcs"}):
+                own |= scoped[name]
+    fs, path = fsspec.core.url_to_fs(url, **routed)
+    return fs, path
+
+
+def _for_web(options: dict[str, Any]) -> dict[str, Any]:
+    """Only what a web client knows, so that a bucket's keys stay away from it."""
+    import aiohttp
+    from fsspec.implementations.http import HTTPFileSystem
+
+    known = _parameters(HTTPFileSystem) | _parameters(aiohttp.ClientSession) | _REQUEST_OPTIONS | {"verify_ssl"}
+    taken = {key: value for key, value in options.items() if key in known}
+    if isinstance(client := taken.get("client_kwargs"), Mapping):
+        taken["client_kwargs"] = {key: value for key, value in client.items() if key in known}
+    return taken
+
+
+def _for_store(protocol: str, options: dict[str, Any]) -> dict[str, Any]:
+    """An unknown option is passed on, for the store to refuse: it may be a misspelt `endpoint_url`."""
+    if protocol not in BUCKET_PROTOCOLS:
+        return options
+    # Other processes write here too, so a listing is never kept.
+    return {"use_listings_cache": False, **{key: options[key] for key in options.keys() - _REQUEST_OPTIONS}}
+
+
+def _parameters(kind: type) -> set[str]:
+    return {name for base in kind.__mro__[:-1] for name in inspect.signature(base.__init__).parameters}  # type: ignore[misc]
+
+
+def store_behind(fs: Any) -> Any:
+    """The file system itself, unless it is one of fsspec's caches."""
+    from fsspec.implementations.cached import CachingFileSystem
+
+    return store_behind(fs.fs) if isinstance(fs, CachingFileSystem) else fs
+
+
+def evict(cache: Any, path: str) -> None:
+    """Forget the copy of a file that has changed."""
+    with suppress(OSError):
+        cache.pop_from_cache(path)
+    with suppress(OSError):  # a simple cache keeps no record of its files
+        os.remove(os.path.join(cache.storage[-1], cache.hash_name(path)))
