@@ -107,4 +107,4 @@ def solve(
     places = [None if path is None else Location.of(path, storage_options) for path in (out, checkpoint)]
     run = Run(options, cluster, places[0], overwrite, callback, WarmStart.of(warm_start, storage_options), places[1])
     with signals_set(run.interrupt, owns_process=False) if checkpoint is not None else nullcontext():
-        return run.solve(partial(source_of, problem, duplicates, storage_options))
+        return run.solve(partial(source_of, problem, duplicates, storage_options, scratch=options.scratch))

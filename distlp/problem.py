@@ -164,10 +164,11 @@ def source_of(
     duplicates: Duplicates = "error",
     storage_options: Mapping[str, Any] | None = None,
     meter: Meter = no_meter,
+    scratch: str | None = None,
 ) -> Source:
     check_choice("duplicates", duplicates, DUPLICATE_RULES)
     if isinstance(problem, Problem):
         return problem._source
     if not isinstance(problem, str | os.PathLike):
         raise InputError(f"the problem has type {type(problem).__name__}; give a distlp.Problem or a path")
-    return open_source(Location.of(problem, storage_options), duplicates=duplicates, meter=meter)
+    return open_source(Location.of(problem, storage_options), duplicates=duplicates, scratch=scratch, meter=meter)

@@ -56,7 +56,7 @@ def assert_is_a_ray(lp, result):
 @pytest.mark.parametrize("workers", [None, 2])
 def test_each_tricky_case_gives_its_expected_result(tmp_path, client_with, workers, case):
     path, options = (
-        CASES / f"{case['name']}.mps",
+        next(CASES.glob(f"{case['name']}.*")),
         {"client": workers and client_with(workers), "iteration_limit": 500_000},
     )
     if case["status"] == "error":

@@ -1,5 +1,6 @@
 """The real modelling packages, each with HiGHS behind it as the oracle."""
 
+import re
 import subprocess
 import sys
 
@@ -37,6 +38,16 @@ def test_cvxpy_gets_values_and_duals(sense):
     for found, expected in zip(ours.constraints, theirs.constraints, strict=True):
         np.testing.assert_allclose(found.dual_value, expected.dual_value, atol=1e-6)
     assert ours.solver_stats.num_iters == ours.solver_stats.extra_stats.iterations > 0
+
+
+def test_cvxpys_constant_is_in_the_log_and_in_the_result(capsys):
+    x, constant = cp.Variable(), cp.Parameter()
+    model = cp.Problem(cp.Minimize(2 * x + constant), [x >= 1])
+    for constant.value in (700.0, -5.0):
+        assert model.solve(solver=DISTLP(tol=1e-9), verbose=True) == pytest.approx(2 + constant.value)
+        assert model.solver_stats.extra_stats.objective == pytest.approx(model.solution.opt_val) == model.value
+        logged = [float(line.split()[1]) for line in capsys.readouterr().err.splitlines() if re.match(r" +\d+ ", line)]
+        assert abs(logged[0] - constant.value) < 2.1
 
 
 def test_cvxpy_solves_again_from_the_last_point(capsys):
@@ -121,6 +132,14 @@ def test_linopy_gets_every_other_verdict(caplog):
     model.add_objective(x * x, overwrite=True)
     with pytest.raises(distlp.InputError, match="quadratic objective"):
         from_linopy.solve(model)
+
+
+@pytest.mark.parametrize("has_long_names", [False, True])
+def test_the_lp_files_of_linopy(tmp_path, has_long_names):
+    model = linopy_model("max")
+    model.to_file(tmp_path / "model.lp", explicit_coordinate_names=has_long_names)
+    model.solve(solver_name="highs")
+    assert distlp.solve(tmp_path / "model.lp", tol=1e-9).objective == pytest.approx(model.objective.value)
 
 
 # With y = x - 1 and z = 1.5, the gain 3x + 2y - z + w is greatest at x = 3 and w = -2.

@@ -16,8 +16,9 @@ from scipy.optimize import milp
 
 from distlp.errors import InputError
 from distlp.io.location import Location
-from distlp.io.mps import matrix, text
 from distlp.io.mps.reader import MpsFile
+from distlp.io.sources import open_source
+from distlp.io.text import blocks, runs
 from distlp.pieces import PIECE_LENGTH, Cols, Entries, Header, Rows
 
 CASES = Path(__file__).parent / "cases"
@@ -106,7 +107,7 @@ def optimum(lp):
     "case", list(csv.DictReader((CASES / "expected.csv").read_text().splitlines())), ids=lambda case: case["name"]
 )
 def test_each_case_has_its_expected_optimum(case):
-    source = MpsFile(Location.of(CASES / f"{case['name']}.mps"))
+    source = open_source(Location.of(next(CASES.glob(f"{case['name']}.*"))))
     if case["status"] == "error":
         with pytest.raises(InputError, match=r"\.mps:\d+: .+; .+"):
             collect(source)
@@ -159,7 +160,7 @@ def test_every_spelling_reads_the_same_without_a_warning(read, caplog, spelling)
 
 @pytest.mark.parametrize("block_bytes", [8, 9, 50])
 def test_blocks_may_end_anywhere(read, monkeypatch, block_bytes):
-    monkeypatch.setattr(text, "BLOCK_BYTES", block_bytes)
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", block_bytes)
     for spelling in ("crlf", "continued column", "utf-16-le", "gzip"):
         assert read(SPELLINGS[spelling]).lp == PLAIN_LP
 
@@ -248,6 +249,33 @@ def test_bounds(read, caplog, lines, bounds, warning):
     assert warning in caplog.text if warning else not caplog.text
 
 
+@pytest.mark.parametrize(
+    ("lines", "name", "bounds"),
+    [
+        ("UP BND z 4\n LO BND z 1", "z", (1, 4)),
+        ("FR z", "z", (-INF, INF)),
+        ("BV BND z", "z", (0, 1)),
+        ("UP BND       z z                  4", "z z", (0, 4)),
+    ],
+)
+def test_a_column_may_be_only_in_bounds(read, caplog, lines, name, bounds):
+    model = read(edited("ENDATA", f" {lines}\nENDATA"))
+    assert model.lp == PLAIN_LP | {
+        "A": [[2, 0, 0], [1, 4, 0]],
+        "cost": [1.5, -3, 0],
+        "cols": [(0, INF), (0, 7), bounds],
+    }
+    assert model.col_names == ["x", "y", name]
+    assert f"model.mps:14: a column is only in BOUNDS, as {name!r} is" in caplog.text
+
+
+def test_user_cuts_are_dropped_with_a_notice(read, caplog):
+    assert (
+        read(edited("COLUMNS\n", "USERCUTS\n L cut\nCOLUMNS\n x cut 1\n", "RHS\n", "RHS\n RHS cut 1\n")).lp == PLAIN_LP
+    )
+    assert "model.mps:7: a user cut is dropped" in caplog.text
+
+
 def test_marked_columns_are_relaxed_with_one_notice(read, caplog):
     content = edited("COLUMNS\n", "COLUMNS\n M 'MARKER' 'INTORG'\n", "RHS\n", " M 'MARKER' 'INTEND'\n z cost 1\nRHS\n")
     assert read(content).lp["cols"] == [(0, 1), (0, 7), (0, INF)]
@@ -257,8 +285,8 @@ def test_marked_columns_are_relaxed_with_one_notice(read, caplog):
 
 @pytest.mark.parametrize("piece_length", [1, PIECE_LENGTH])
 def test_scattered_columns_and_repeated_entries(read, monkeypatch, piece_length):
-    monkeypatch.setattr(matrix, "PIECE_LENGTH", piece_length)
-    monkeypatch.setattr(text, "BLOCK_BYTES", 16)
+    monkeypatch.setattr(runs, "PIECE_LENGTH", piece_length)
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 16)
     scattered = edited("    x         need                 1\n", "", "RHS\n", " x need 1\nRHS\n")
     assert read(scattered).lp == PLAIN_LP
     for repeated, line, summed in (
@@ -294,7 +322,8 @@ REFUSALS = {
     ":11: the upper bound of a row is -infinity": edited(" 10 ", " -1e30 "),
     ":11: the objective's constant is infinite": edited("RHS\n", "RHS\n RHS cost inf\n"),
     ":12: ROWS is out of place": edited("BOUNDS", "ROWS"),
-    ":13: column 'z' is not in COLUMNS": edited("BND       y", "BND       z"),
+    ":13: 'seven' is not a number": edited("y                    7", "z seven"),
+    ":13: a name is longer": edited("BND       y", "BND " + "z" * 1025),
     ":13: the bound of 'y' has no value": edited("   7", ""),
     ":13: 'XX' is not a type of bound": edited("UP", "XX"),
     ":13: the lower bound of a column is +infinity": edited("UP", "LO", "  7", "inf"),
@@ -338,7 +367,7 @@ def test_numbers_are_rounded_as_python_rounds_them(tmp_path):
 
 
 def test_memory_does_not_grow_with_the_nonzeros(tmp_path, monkeypatch, read):
-    monkeypatch.setattr(matrix, "PIECE_LENGTH", 10_000)
+    monkeypatch.setattr(runs, "PIECE_LENGTH", 10_000)
     size, path, progress = 1200, tmp_path / "dense.mps", []
     column = "".join(f" @ r{row} 1\n" for row in range(size))
     with path.open("w") as file:

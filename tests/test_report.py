@@ -115,6 +115,14 @@ def test_a_chart_is_logarithmic_and_bears_zeros_and_infinities():
     assert (chart.y_ticks[2], chart.x_ticks[-1][1]) == ((110, "1e-2"), "40")
 
 
+def test_a_chart_takes_the_width_that_there_is_and_ends_within_it(invoke):
+    distlp.solve(random_problem(95, 20, 30), out="out")
+    page = Page(html := invoke("report", "out", "--out", "-").stdout)
+    assert {attributes["width"] for tag, attributes in page.tags if attributes.get("role") == "img"} == {"100%"}
+    assert {attributes["cx"] for tag, attributes in page.tags if tag == "circle"} == {"100.0%"}
+    assert not re.search(r"(svg|chart) \{[^}]*min-width", html)
+
+
 def test_a_long_history_is_thinned_evenly(monkeypatch):
     monkeypatch.setattr("distlp.solving.record.MOST_CHECKS", 8)
     result = distlp.solve(random_problem(96, 20, 30, spread=6), tol=1e-300, iteration_limit=1500)

@@ -17,10 +17,10 @@ from distlp.wording import printable, sizes
 @flags.scratch
 @flags.quiet
 def convert(open_input: flags.OpenInput, locate: flags.Locate, out: str, quiet: bool, **options: Any) -> None:
-    """Write INPUT as a dataset at OUT, or as MPS if OUT ends in .mps or .mps.gz."""
+    """Write INPUT as a dataset at OUT, or as MPS if OUT ends in .mps or .mps.gz, or is - or a pipe."""
     from distlp.io.convert import convert
 
     target = locate(out)
     with showing(quiet) as display:
         header, nnz = convert(open_input(display.meter), target, meter=display.meter, **options)
-    click.echo(printable(f"wrote {target}: {sizes(header.rows, header.cols, nnz)}"))
+    click.echo(printable(f"wrote {target}: {sizes(header.rows, header.cols, nnz)}"), err=target.is_pipe)

@@ -87,7 +87,7 @@ def reading(command: Command) -> Command:
     @wraps(command)
     def with_input(path: str, duplicates: Duplicates, locate: Locate, **rest: Any) -> Any:
         def open_input(meter: Meter) -> Source:
-            return open_source(locate(path), duplicates=duplicates, meter=meter)
+            return open_source(locate(path), duplicates=duplicates, scratch=rest["scratch"], meter=meter)
 
         return command(open_input=open_input, locate=locate, **rest)
 

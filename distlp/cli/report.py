@@ -3,6 +3,7 @@
 import click
 
 from distlp.cli import flags
+from distlp.display.showing import showing
 from distlp.io.solution import REPORT
 from distlp.wording import printable
 
@@ -17,5 +18,6 @@ def report(solution: str, out: str | None, overwrite: bool, locate: flags.Locate
     from distlp.report.page import write_report
 
     file = locate(solution) / REPORT if out is None else locate(out)
-    write_report(locate(solution), file, overwrite=overwrite)
-    click.echo(printable(f"wrote {file}"))
+    with showing(quiet=False):
+        write_report(locate(solution), file, overwrite=overwrite)
+    click.echo(printable(f"wrote {file}"), err=file.is_pipe)

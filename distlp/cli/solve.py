@@ -73,7 +73,7 @@ def solve(
     grid: str | None,
     **options: Any,
 ) -> None:
-    """Solve INPUT: a dataset, or an MPS or LP file, plain or compressed.
+    """Solve INPUT: a dataset, or an MPS or LP file, plain or compressed. It may be a pipe, or - for stdin.
 
     The exit code is 0 if optimal, 3 if infeasible or unbounded, 4 at a limit, 130 if interrupted,
     2 for bad input and 1 for any other failure.

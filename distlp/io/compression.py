@@ -23,23 +23,22 @@ _MAGIC = {
 
 
 def decompressed(file: IO[bytes], block_bytes: int) -> Iterator[bytes]:
-    """The content of a seekable file, in blocks of `block_bytes`."""
+    """The content of a file, in blocks of `block_bytes`."""
     import pyarrow as pa
 
     codec = None
     try:
         head = file.read(6)
-        file.seek(0)
         codec = next((codec for codec, magic in _MAGIC.items() if re.match(magic, head)), None)
-        stream: Any = file
+        stream: Any = _LeftOpen(file, head)
         if codec == "zip":
             raise Unreadable("this is a zip archive; unpack it, or compress with gzip, bzip2, xz or zstd")
         if codec == "bzip2":
-            stream = bz2.BZ2File(file)
+            stream = bz2.BZ2File(stream)
         elif codec == "xz":
-            stream = lzma.LZMAFile(file)  # noqa: SIM115
+            stream = lzma.LZMAFile(stream)  # noqa: SIM115
         elif codec:  # Arrow also inflates gzip, because it takes the GIL less often than the gzip module
-            stream = pa.CompressedInputStream(_LeftOpen(file), codec)
+            stream = pa.CompressedInputStream(stream, codec)
         while block := stream.read(block_bytes):
             yield block
     except (OSError, EOFError, lzma.LZMAError, pa.ArrowException) as error:
@@ -74,8 +73,13 @@ class _LeftOpen:
 
     closed = False
 
-    def __init__(self, file: IO[bytes]) -> None:
-        self.read, self.write, self.flush = file.read, file.write, file.flush
+    def __init__(self, file: IO[bytes], head: bytes = b"") -> None:
+        """`head` is what has been read already. A download may be unable to go back for it."""
+        self._file, self._head, self.write, self.flush = file, head, file.write, file.flush
+
+    def read(self, size: int) -> bytes:
+        head, self._head = self._head[:size], self._head[size:]
+        return head + self._file.read(size - len(head)) if head else self._file.read(size)
 
     def close(self) -> None:
         self.closed = True

@@ -33,13 +33,14 @@ def convert(
     if is_named(target, "lp"):
         raise InputError(f"{target}: distlp does not write LP format; end the name in .mps, or name a directory")
     needed, header = SORTING_BYTES, getattr(source, "header", None)
-    if header and is_named(target, "mps"):
+    is_mps = is_named(target, "mps") or target.is_pipe
+    if header and is_mps:
         needed += _MPS_BYTES_PER_LINE * (header.rows + header.cols)
     require_memory(memory_limit or machine_limit(), needed, "this conversion")
     remove_abandoned(scratch)
     require_scratch(scratch, spilled_bytes(getattr(source, "nnz", 0)))
     with naming_culprits(source):
-        if is_named(target, "mps"):
+        if is_mps:
             return _convert_to_mps(source, target, overwrite, scratch, meter)
         return write_dataset(source.pieces(), target, overwrite=overwrite, scratch=scratch, meter=meter)
 
@@ -63,10 +64,11 @@ def _convert_to_mps(
 ) -> tuple[Header, int]:
     from distlp.io.mps.writer import write_mps
 
-    if target.is_dir():
-        raise InputError(f"{target}: is a directory; choose another path")
-    if target.exists() and not overwrite:
-        raise InputError(f"{target}: exists; pass --overwrite or choose another path")
+    if not target.is_pipe and target.exists():
+        if target.is_dir():
+            raise InputError(f"{target}: is a directory; choose another path")
+        if not overwrite:
+            raise InputError(f"{target}: exists; pass --overwrite or choose another path")
     nnz = 0
     with EntrySorter(scratch) as by_column:
 

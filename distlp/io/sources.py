@@ -1,8 +1,9 @@
 """Telling what kind of input a path is."""
 
 import re
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, closing, nullcontext, suppress
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Literal, TypeAlias, TypeGuard, get_args
 
 from distlp.errors import InputError
@@ -17,10 +18,18 @@ Duplicates: TypeAlias = Literal["error", "sum", "first"]
 DUPLICATE_RULES = get_args(Duplicates)
 
 _COMPRESSED = r"(\.(gz|bz2|xz|zst|zstd))?$"
+_LP_START = re.compile(rb"\s*(\\|(min|max)(imi[sz]e|imum)?\b|(subject\s+to|such\s+that|s\.?t)\b)", re.IGNORECASE)
 
 
-def open_source(location: Location, *, duplicates: Duplicates = "error", meter: Meter = no_meter) -> Source:
-    """A directory is a dataset; a file is in LP format if its name says so, and otherwise MPS."""
+def open_source(
+    location: Location, *, duplicates: Duplicates = "error", scratch: str | None = None, meter: Meter = no_meter
+) -> Source:
+    """A directory is a dataset. A file is in the format that its name says, or else its first word."""
+    open_file = partial(_open_file, duplicates, meter)
+    if location.is_pipe:
+        from distlp.io.pipes import PipedFile
+
+        return PipedFile(location, open_file, scratch, meter)
     if location.name == "manifest.json":
         label = location.label.removesuffix("manifest.json").rstrip("/") or "."
         location = replace(location, path=location.path.removesuffix("/manifest.json"), label=label)
@@ -32,13 +41,26 @@ def open_source(location: Location, *, duplicates: Duplicates = "error", meter: 
         raise InputError(f"{location}: no such file or directory; name a dataset, an MPS file or an LP file")
     if location.name.endswith(".parquet"):
         raise InputError(f"{location}: is one Parquet file; name the dataset's directory, which has manifest.json")
-    if is_named(location, "lp"):
-        from distlp.io.lp_format import LpFile
+    return open_file(location)
 
-        return LpFile(location)
+
+def _open_file(duplicates: Duplicates, meter: Meter, file: Location) -> Source:
+    if is_named(file, "lp") or (not is_named(file, "mps") and _starts_like_lp_format(file)):
+        from distlp.io.lp.reader import LpFile
+
+        return LpFile(file, meter=meter)
     from distlp.io.mps.reader import MpsFile
 
-    return MpsFile(location, duplicates=duplicates, meter=meter)
+    return MpsFile(file, duplicates=duplicates, meter=meter)
+
+
+def _starts_like_lp_format(file: Location) -> bool:
+    from distlp.io.compression import Unreadable
+    from distlp.io.text.blocks import text_blocks
+
+    with suppress(Unreadable), closing(text_blocks(file, no_meter)) as blocks:  # a reader will say where
+        return _LP_START.match(next(blocks, b"")) is not None
+    return False
 
 
 def is_named(location: Location, extension: str) -> bool:

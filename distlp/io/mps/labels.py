@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from distlp.io.mps.names import MAX_NAME_BYTES
+from distlp.io.text.names import MAX_NAME_BYTES
 from distlp.pieces import Floats, Indices
 
 _LONGEST_KEPT = MAX_NAME_BYTES - 64  # leaves room for the suffixes that tell repeats apart

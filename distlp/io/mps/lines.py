@@ -7,11 +7,12 @@ import numpy as np
 
 from distlp.io.compression import Unreadable
 from distlp.io.mps import scanner
-from distlp.io.mps.decimals import parse_slowly
-from distlp.io.mps.names import MAX_NAME_BYTES, Names
-from distlp.io.mps.records import Findings, Records
+from distlp.io.mps.records import Records
 from distlp.io.mps.refusals import explain
-from distlp.io.mps.text import LINE_TOO_LONG
+from distlp.io.text.blocks import LINE_TOO_LONG
+from distlp.io.text.decimals import parse_slowly
+from distlp.io.text.findings import Findings
+from distlp.io.text.names import MAX_NAME_BYTES, Names
 
 _BATCH_LENGTH = 1 << 15
 _WORD = re.compile(rb"[^\0- ]+")
@@ -23,7 +24,7 @@ class Lines:
         self._block = b""
         self._cursor = np.zeros(len(scanner.CURSOR_ITEMS), np.int64)
         self._fields = np.zeros(2 * scanner.MAX_FIELDS + 2, np.int64)
-        self._records = np.empty((len(scanner.RECORD_ITEMS), _BATCH_LENGTH), np.int64)
+        self._records = np.zeros((len(scanner.RECORD_ITEMS), _BATCH_LENGTH), np.int64)
         self._values = np.empty(_BATCH_LENGTH)
 
     @property
@@ -83,11 +84,14 @@ class Lines:
         return self._block[start:end]
 
     def _batch(self, count: int) -> Records:
-        line, kind, owner_start, owner_end, target, value_start = self._records[:, :count]
+        line, kind, owner_start, owner_end, target, target_start, target_end, value_start = self._records[:, :count]
         values = self._values[:count]
         for k in np.flatnonzero(np.isnan(values)):
             values[k] = parse_slowly(next(_WORD.finditer(self._block, value_start[k]))[0])
         message = f"a name is longer than {MAX_NAME_BYTES} bytes; shorten it"
-        self._findings.refuse_any(owner_end - owner_start > MAX_NAME_BYTES, line, message)
+        is_long = (owner_end - owner_start > MAX_NAME_BYTES) | (
+            (target < 0) & (target_end - target_start > MAX_NAME_BYTES)
+        )
+        self._findings.refuse_any(is_long, line, message)
         text = np.frombuffer(self._block, np.uint8)
-        return Records(text, line, kind, owner_start, owner_end, target, values)
+        return Records(text, line, kind, owner_start, owner_end, target, target_start, target_end, values)

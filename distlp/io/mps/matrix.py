@@ -6,40 +6,14 @@ from typing import Literal, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from distlp.io.mps.names import Names, grown
-from distlp.io.mps.records import Findings, Records
+from distlp.io.mps.records import Records
 from distlp.io.mps.sides import RowSection
-from distlp.jit import kernel
-from distlp.pieces import PIECE_LENGTH, Entries, Floats, Indices, spans
+from distlp.io.text.findings import Findings
+from distlp.io.text.names import Names, grown
+from distlp.io.text.runs import Runs
+from distlp.pieces import Entries, Floats, Indices, spans
 
 Duplicates: TypeAlias = Literal["error", "sum", "first"]
-
-
-@kernel
-def _append_entries(
-    rows: Indices,
-    cols: Indices,
-    values: Floats,
-    kept_rows: Indices,
-    kept_cols: Indices,
-    kept_values: Floats,
-    kept: int,
-    latest_of_row: Indices,
-    sum_repeats: bool,
-    is_repeat: NDArray[np.bool_],
-) -> int:
-    """Append all but the repeats of an entry in the same run of a column. Returns the new `kept`."""
-    for k in range(len(rows)):
-        row = rows[k]
-        latest = latest_of_row[row]
-        is_repeat[k] = latest < kept and kept_cols[latest] == cols[k] and kept_rows[latest] == row
-        if not is_repeat[k]:
-            kept_rows[kept], kept_cols[kept], kept_values[kept] = row, cols[k], values[k]
-            latest_of_row[row] = kept
-            kept += 1
-        elif sum_repeats:
-            kept_values[latest] += values[k]
-    return kept
 
 
 class ColumnSection:
@@ -56,17 +30,15 @@ class ColumnSection:
         self.is_scattered = np.zeros(0, np.bool_)
         self._rows, self._duplicates, self._gathered, self._findings = rows, duplicates, gathered, findings
         self._held: list[list[NDArray]] = []
-        self._waiting: list[NDArray] = [np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0)]
-        self._waiting_count = 0
-        self._latest_of_row = np.zeros(rows.names.count, np.int64)
+        self._runs = Runs(sums_repeats=duplicates == "sum")
         self._latest_col = -1
+        self._first_added: str | None = None
 
     def add(self, records: Records) -> Iterator[Entries]:
-        refuse_any = self._findings.refuse_any
-        refuse_any(np.isinf(records.value), records.line, "a coefficient is infinite; give a finite value")
+        self._findings.refuse_infinite(records.value, records.line)
         known = self.names.count
         cols = records.owners(self.names)
-        refuse_any(cols < 0, records.line, "the first column has no name; give it one")
+        self._findings.refuse_any(cols < 0, records.line, "the first column has no name; give it one")
         self._note_runs(cols, known, records)
         batch: list[NDArray] = [records.target, cols, records.value, records.line]
         if len(self._gathered):
@@ -82,12 +54,28 @@ class ColumnSection:
             order = np.argsort(held[1], kind="stable")
             for span in spans(len(order)):
                 yield from self._pass_on(*(array[order[span]] for array in held))
-        yield from self._release(self._waiting_count)
+        yield from self._release(is_last=True)
 
-    def _note_runs(self, cols: Indices, known: int, records: Records) -> None:
+    def bounded_by(self, records: Records) -> Indices:
+        """The columns of these BOUNDS records. One that is not in COLUMNS is added, with no entries."""
+        cols, new = records.target.copy(), np.flatnonzero(records.target < 0)
+        cols[new] = self.names.number(records.text, records.target_start[new], records.target_end[new])
+        self._grow()
+        added, first = np.unique(cols[new], return_index=True)
+        self.first_line[added] = records.line[new[first]]
+        for col in added[:1] if self._first_added is None else ():
+            self._first_added = self.names[col]
+        message = f"a column is only in BOUNDS, as {self._first_added!r} is; it is added with no entries and no cost"
+        self._findings.doubt(self.first_line[added], message)
+        return cols
+
+    def _grow(self) -> None:
         self.cost, self.first_line, self.is_marked, self.is_scattered = (
             grown(array, self.names.count) for array in (self.cost, self.first_line, self.is_marked, self.is_scattered)
         )
+
+    def _note_runs(self, cols: Indices, known: int, records: Records) -> None:
+        self._grow()
         starts = np.flatnonzero(np.diff(cols, prepend=self._latest_col))
         self._latest_col = int(cols[-1])
         runs = cols[starts]
@@ -100,25 +88,10 @@ class ColumnSection:
         )
 
     def _pass_on(self, rows: Indices, cols: Indices, values: Floats, lines: Indices) -> Iterator[Entries]:
-        is_repeat = self._append(rows, cols, values)
+        is_repeat = self._runs.add(cols, rows, values)
         if is_repeat.any():
             self._report_repeats(rows[is_repeat], cols[is_repeat], lines[is_repeat])
-        if self._waiting_count >= PIECE_LENGTH:
-            waiting_cols = self._waiting[1][: self._waiting_count]
-            # The last column stays, since its next lines may repeat an entry.
-            if waiting_cols[0] != waiting_cols[-1]:
-                last_run = int(np.argmax(waiting_cols[::-1] != waiting_cols[-1]))
-                yield from self._release(self._waiting_count - last_run)
-
-    def _append(self, rows: Indices, cols: Indices, values: Floats) -> NDArray[np.bool_]:
-        self._waiting = [grown(array, self._waiting_count + len(rows)) for array in self._waiting]
-        kept_rows, kept_cols, kept_values = self._waiting
-        is_repeat = np.empty(len(rows), np.bool_)
-        self._waiting_count = _append_entries(
-            rows, cols, values, kept_rows, kept_cols, kept_values, self._waiting_count,
-            self._latest_of_row, self._duplicates == "sum", is_repeat,
-        )  # fmt: skip
-        return is_repeat
+        yield from self._release(is_last=False)
 
     def _report_repeats(self, rows: Indices, cols: Indices, lines: Indices) -> None:
         if self._duplicates == "error":
@@ -132,18 +105,12 @@ class ColumnSection:
         outcome = "added to the first" if self._duplicates == "sum" else "ignored"
         self._findings.doubt(lines, f"a repeated entry is {outcome}")
 
-    def _release(self, count: int) -> Iterator[Entries]:
-        for span in spans(count, PIECE_LENGTH + PIECE_LENGTH // 8):  # the slack avoids a stub of a piece
-            rows, cols, values = (array[span] for array in self._waiting)
-            if self._duplicates == "sum":
-                message = "repeated entries of this column add up to infinity; give finite values"
-                self._findings.refuse_any(np.isinf(values), self.first_line[cols], message)
+    def _release(self, *, is_last: bool) -> Iterator[Entries]:
+        for cols, rows, values in self._runs.release(is_last=is_last):
+            self._findings.refuse_infinite_sums(values, self.first_line, cols)
             costs = np.flatnonzero(rows == self._rows.objective)
             self.cost[cols[costs]] = values[costs]
             rows = self._rows.index[rows]
             in_matrix = (rows >= 0) & (values != 0)
             if in_matrix.any():
                 yield Entries(rows[in_matrix], cols[in_matrix], values[in_matrix])
-        rest = [array[count : self._waiting_count].copy() for array in self._waiting]
-        self._waiting_count = 0
-        self._append(*rest)

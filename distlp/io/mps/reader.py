@@ -8,7 +8,6 @@ from collections import deque
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,16 +16,11 @@ from distlp.io.location import Location
 from distlp.io.mps import scanner
 from distlp.io.mps.lines import Lines
 from distlp.io.mps.matrix import ColumnSection, Duplicates
-from distlp.io.mps.names import Names
-from distlp.io.mps.records import Findings
-from distlp.io.mps.refusals import quoted, unsupported
 from distlp.io.mps.sides import BoundSection, RowSection, RowValues, row_bounds_and_offset
-from distlp.io.mps.text import decode, line_blocks
+from distlp.io.text.blocks import decode, line_blocks
+from distlp.io.text.findings import Findings, quoted, unsupported
 from distlp.pieces import Cols, Entries, Header, Indices, Piece, Rows, Sense, spans
 from distlp.progress import Meter, no_meter
-
-if TYPE_CHECKING:
-    import pyarrow as pa
 
 logger = logging.getLogger(__name__)
 
@@ -34,7 +28,7 @@ _SENSES: dict[bytes, Sense] = {
     **dict.fromkeys([b"MIN", b"MINIMIZE", b"MINIMISE", b"MINIMUM"], "min"),
     **dict.fromkeys([b"MAX", b"MAXIMIZE", b"MAXIMISE", b"MAXIMUM"], "max"),
 }
-_DATA_SECTIONS = (b"ROWS", b"LAZYCONS", b"COLUMNS", b"RHS", b"RANGES", b"BOUNDS", b"ENDATA")
+_DATA_SECTIONS = (b"ROWS", b"LAZYCONS", b"USERCUTS", b"COLUMNS", b"RHS", b"RANGES", b"BOUNDS", b"ENDATA")
 _KEYWORDS = (b"NAME", b"OBJSENSE", b"OBJSENS", b"OBJNAME", *_DATA_SECTIONS, *scanner.UNSUPPORTED_SECTIONS)
 _KEYWORD_LINE = re.compile(rb"^(%b)\s" % b"|".join(_KEYWORDS), re.IGNORECASE | re.MULTILINE)
 
@@ -117,11 +111,11 @@ class _Reading:
         col_lower, col_upper = self._bounds.finish(columns.is_marked[:count], columns.first_line[:count])
         kept = np.flatnonzero(rows.index >= 0)
         for span in spans(len(kept)):
-            names = self._strings(rows.names, kept[span], rows.line)
+            names = self.findings.strings(rows.names, kept[span], rows.line[kept[span.start]])
             yield Rows(np.arange(span.start, span.stop), row_lower[span], row_upper[span], names)
         for span in spans(count):
             index = np.arange(span.start, span.stop)
-            names = self._strings(columns.names, index, columns.first_line)
+            names = self.findings.strings(columns.names, index, columns.first_line[span.start])
             yield Cols(index, columns.cost[span], col_lower[span], col_upper[span], names)
 
     def header(self) -> Header:
@@ -138,9 +132,9 @@ class _Reading:
         section = next(sections)
         if section.word != b"ROWS":
             raise self._out_of_order(section)
-        while section.word in (b"ROWS", b"LAZYCONS"):
+        while section.word in (b"ROWS", b"LAZYCONS", b"USERCUTS"):
             for records in self._lines.records(scanner.ROWS, self._rows.names):
-                self._rows.add(records)
+                self._rows.add(records, are_cuts=section.word == b"USERCUTS")
             section = next(sections)
         objective = self._objective
         self._rows.finish(*((objective.argument, objective.line) if objective else (None, 0)))
@@ -149,11 +143,11 @@ class _Reading:
     def _read_sides(self, section: _Keyword, sections: Iterator[_Keyword]) -> None:
         self._rhs = RowValues("RHS", self.findings)
         self._ranges = RowValues("RANGES", self.findings)
-        self._bounds = BoundSection(self._columns.names.count, self.findings)
+        self._bounds = BoundSection(self.findings)
         while section.word != b"ENDATA":
             if section.word == b"BOUNDS":
                 for records in self._lines.records(scanner.BOUNDS, self._columns.names):
-                    self._bounds.read(records)
+                    self._bounds.read(records, self._columns.bounded_by(records))
             elif section.word in (b"RHS", b"RANGES"):
                 for records in self._lines.records(scanner.ROW_VALUES, self._rows.names):
                     (self._rhs if section.word == b"RHS" else self._ranges).read(records)
@@ -214,12 +208,6 @@ class _Reading:
         self._sense = _SENSES.get(text.split()[0].upper())
         if self._sense is None:
             raise self.findings.refusal(self._lines.number, f"{quoted(text)} is not a sense; use MIN or MAX")
-
-    def _strings(self, names: Names, indices: Indices, lines: Indices) -> pa.Array:
-        strings, recoded = names.strings(indices)
-        if recoded:
-            self.findings.doubt(lines[indices[:1]], "names from here on are not UTF-8; read as Windows-1252")
-        return strings
 
     def _out_of_order(self, section: _Keyword) -> InputError:
         message = f"{section.word.decode()} is out of place; put ROWS first, then COLUMNS, then the rest"

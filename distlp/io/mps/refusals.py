@@ -3,8 +3,8 @@
 import re
 
 from distlp.io.mps import scanner
-from distlp.io.mps.names import Names
-from distlp.io.mps.text import decode
+from distlp.io.text.findings import quoted, unsupported
+from distlp.io.text.names import Names
 
 _NUMBER = re.compile(rb"[+-]?((\d+\.?\d*|\.\d+)([de][+-]?\d+)?|inf|infinity)", re.IGNORECASE)
 _SHAPES = {
@@ -13,14 +13,6 @@ _SHAPES = {
     scanner.ROW_VALUES: "'[set] row value [row value]'",
     scanner.BOUNDS: "'type [set] column [value]'",
 }
-
-
-def quoted(text: bytes) -> str:
-    return repr(decode(text[:60]) + "..." * (len(text) > 60))
-
-
-def unsupported(feature: str) -> str:
-    return f"the file has {feature}, but distlp solves only linear programs; remove that part of the model"
 
 
 def explain(section: int, line: bytes, targets: Names) -> str:
@@ -35,15 +27,13 @@ def explain(section: int, line: bytes, targets: Names) -> str:
         if has_value and len(words) == 3 and targets.find(words[2]) >= 0:
             return f"the bound of {quoted(words[2])} has no value; add one"
         pairs = words[1:] if len(words) == 2 + has_value else words[2:]
-        target, declared_in = "column", "COLUMNS"
     else:
         has_no_set = section == scanner.ROW_VALUES and len(words) % 2 == 0 and targets.find(words[1]) < 0
         pairs = words if has_no_set else words[1:]
-        target, declared_in = "row", "ROWS"
     if section != scanner.ROWS and len(pairs) in ((1, 2) if section == scanner.BOUNDS else (2, 4)):
         for position, word in enumerate(pairs):
-            if position % 2 == 0 and targets.find(word) < 0:
-                return f"{target} {quoted(word)} is not in {declared_in}; declare it or correct the name"
+            if position % 2 == 0 and section != scanner.BOUNDS and targets.find(word) < 0:
+                return f"row {quoted(word)} is not in ROWS; declare it or correct the name"
             if position % 2 == 1 and not _NUMBER.fullmatch(word):
                 return f"{quoted(word)} is not a number; write a value such as -1.5 or 2e-3"
     return f"expected {_SHAPES[section]} but found {quoted(line.strip())}; correct the line"

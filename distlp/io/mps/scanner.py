@@ -9,15 +9,16 @@ A record is `kind owner target value`, of which each section uses a part:
 
 No file says whether it is in free or fixed format. Each line is read in the first way that makes its targets
 known names and its values numbers: split at blanks, split at blanks with no owner, or split at the fixed
-columns. Once a line has needed the fixed columns, they are tried first.
+columns. Once a line has needed the fixed columns, they are tried first. In BOUNDS, the three are then tried
+again for a column that is new.
 """
 
 import numpy as np
 from numpy import uint64
 
-from distlp.io.mps.decimals import parse_decimal, signed
-from distlp.io.mps.names import Bytes, find_name
-from distlp.io.mps.text import MAX_LINE_BYTES
+from distlp.io.text.blocks import MAX_LINE_BYTES
+from distlp.io.text.decimals import parse_decimal, signed
+from distlp.io.text.names import Bytes, find_name
 from distlp.jit import helper, kernel
 from distlp.pieces import Floats, Indices
 
@@ -28,7 +29,7 @@ PAUSED, KEYWORD_LINE, BAD_LINE, LONG_LINE = range(4)
 # The items of `cursor`, which carries the scanner's state from call to call.
 POSITION, LINES_READ, PREFERS_FIXED, IN_MARKERS = CURSOR_ITEMS = range(4)
 # The rows of `records`.
-LINE, KIND, OWNER_START, OWNER_END, TARGET, VALUE_START = RECORD_ITEMS = range(6)
+LINE, KIND, OWNER_START, OWNER_END, TARGET, TARGET_START, TARGET_END, VALUE_START = RECORD_ITEMS = range(8)
 
 MAX_FIELDS = 6
 
@@ -44,7 +45,6 @@ UNSUPPORTED_SECTIONS = {
     b"INDICATORS": "indicator constraints",
     b"GENCONS": "general constraints",
     b"PWLOBJ": "a piecewise-linear objective",
-    b"USERCUTS": "user cuts",
 }
 
 
@@ -59,7 +59,7 @@ def _codes(*words: bytes) -> Indices:
 
 _KEYWORDS = _codes(b"NAME", b"OBJSENSE", b"OBJSENS", b"OBJNAME", *UNSUPPORTED_SECTIONS)
 # These are also popular names of sets, so an unindented data line can start with one.
-_DATA_KEYWORDS = _codes(b"ROWS", b"LAZYCONS", b"COLUMNS", b"RHS", b"RANGES", b"BOUNDS", b"ENDATA")
+_DATA_KEYWORDS = _codes(b"ROWS", b"LAZYCONS", b"USERCUTS", b"COLUMNS", b"RHS", b"RANGES", b"BOUNDS", b"ENDATA")
 _BOUNDS_WITHOUT_VALUE = _codes(b"FR", b"MI", b"PL", b"BV", b"SC")
 _MARKER, _INTORG, _INTEND = code(b"MARKER"), code(b"INTORG"), code(b"INTEND")
 _FIXED_FIELD_STARTS = np.array([0, 4, 14, 24, 39, 49, 72])
@@ -147,6 +147,7 @@ def _read_fields(
     field: int,
     most_targets: int,
     needs_value: bool,
+    may_be_new: bool,
     slots: Indices,
     offsets: Indices,
     letters: Bytes,
@@ -159,7 +160,7 @@ def _read_fields(
     while field < count:
         start, end = fields[2 * field], fields[2 * field + 1]
         target = find_name(text, start, end, slots, offsets, letters)[0] if found < most_targets else -1
-        if target < 0:
+        if target < 0 and not (may_be_new and found == 0 and start < end and not _starts_comment(text[start])):
             complete = (found > 0) | (most_targets == 0)
             is_comment = _starts_comment(text[start]) & (complete | (text[start] == _DOLLAR))
             return found if is_comment else -1
@@ -169,6 +170,7 @@ def _read_fields(
         if needs_value and not is_number:
             return -1
         records[TARGET, first_record + found] = target
+        records[TARGET_START, first_record + found], records[TARGET_END, first_record + found] = start, end
         records[VALUE_START, first_record + found] = fields[2 * field + 2]
         values[first_record + found] = value if needs_value else 0.0
         found += 1
@@ -239,7 +241,7 @@ def scan(
             # A column's name may be left out only by leaving its fixed field blank.
             owner_is_optional = (section > COLUMNS) | ((section == COLUMNS) & (fields[0] - line >= 12))
             found, attempt, layout, owner = -1, 0, _FREE, signed(has_kind)
-            while found < 0 and attempt < 3:
+            while found < 0 and attempt < (6 if section == BOUNDS else 3):
                 layout = (attempt + 2 * cursor[PREFERS_FIXED]) % 3
                 attempt += 1
                 has_owner = layout != _FREE_WITHOUT_OWNER
@@ -247,7 +249,7 @@ def scan(
                     count = _split_at_columns(text, line, line_end, has_kind, fields)
                 if has_owner or owner_is_optional:
                     found = _read_fields(
-                        text, fields, count, owner + has_owner, most_targets, needs_value,
+                        text, fields, count, owner + has_owner, most_targets, needs_value, attempt > 3,
                         slots, offsets, letters, records, values, made,
                     )  # fmt: skip
                 if found < 0 and layout == _FIXED:

@@ -3,11 +3,13 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from distlp.io.mps.names import Names, grown
-from distlp.io.mps.records import Findings, Records
-from distlp.io.mps.refusals import quoted, unsupported
+from distlp.io.mps.records import Records
 from distlp.io.mps.scanner import code
+from distlp.io.text.findings import DROPPED_CUT, DROPPED_INTEGRALITY, Findings, quoted, unsupported
+from distlp.io.text.names import Names, grown
 from distlp.pieces import Floats, Indices, widen_huge_bounds
+
+_CUT = code(b"CUT")
 
 
 def _is_kind(kinds: Indices, words: bytes) -> NDArray[np.bool_]:
@@ -29,11 +31,11 @@ class RowSection:
         self.kind = np.zeros(0, np.int64)
         self.line = np.zeros(0, np.int64)
         self.index = np.zeros(0, np.int64)
-        """Where each row is in the LP: -1 for an N row."""
+        """Where each row is in the LP: -1 for an N row or a user cut."""
         self.objective = -1
         self._findings = findings
 
-    def add(self, records: Records) -> None:
+    def add(self, records: Records, *, are_cuts: bool) -> None:
         _refuse_other_kinds(records, "row", b"N E L G", self._findings)
         known = self.names.count
         rows = records.owners(self.names)
@@ -41,12 +43,14 @@ class RowSection:
             message = f"row {self.names[rows[k]]!r} is declared twice; give each row its own name"
             raise self._findings.refusal(records.line[k], message)
         self.kind, self.line = grown(self.kind, self.names.count), grown(self.line, self.names.count)
-        self.kind[rows], self.line[rows] = records.kind, records.line
+        self.kind[rows], self.line[rows] = _CUT if are_cuts else records.kind, records.line
+        if are_cuts:
+            self._findings.doubt(records.line, DROPPED_CUT)
 
     def finish(self, objective_name: bytes | None, named_on_line: int) -> None:
         self.kind, self.line = self.kind[: self.names.count], self.line[: self.names.count]
         is_free = self.kind == code(b"N")
-        self.index = np.where(is_free, -1, np.cumsum(~is_free) - 1)
+        self.index = np.where(is_kept := ~is_free & (self.kind != _CUT), np.cumsum(is_kept) - 1, -1)
         free = np.flatnonzero(is_free)
         if objective_name is not None:
             self.objective = self.names.find(objective_name)
@@ -116,7 +120,7 @@ def row_bounds_and_offset(
         message = "the objective's constant is infinite; give a finite value"
         raise findings.refusal(side_line[rows.objective], message)
     kept = rows.index >= 0
-    findings.doubt(width_line[~kept & (width_line > 0)], "the range of an N row is ignored")
+    findings.doubt(width_line[(rows.kind == code(b"N")) & (width_line > 0)], "the range of an N row is ignored")
 
     side = widen_huge_bounds(side)
     is_equality = rows.kind == code(b"E")
@@ -126,18 +130,18 @@ def row_bounds_and_offset(
     other_side = np.where(step == 0, side, widen_huge_bounds(np.where(np.isinf(step), 0.0, side) + step))
     lower = np.where(extends_down, other_side, side)[kept]
     upper = np.where(extends_down, side, other_side)[kept]
-    _refuse_impossible("row", lower, upper, side_line[kept], side_line[kept], findings)
+    findings.refuse_impossible("row", lower, upper, side_line[kept], side_line[kept])
     return lower, upper, offset
 
 
 class BoundSection:
-    def __init__(self, count: int, findings: Findings) -> None:
-        self._count, self._findings = count, findings
-        self._bounds = _Assignments("BOUNDS", findings)  # the lower bounds, then the upper bounds
-        self._integer_line = np.zeros(count, np.int64)
+    def __init__(self, findings: Findings) -> None:
+        self._findings = findings
+        self._bounds = _Assignments("BOUNDS", findings)  # each column's lower bound, then its upper bound
+        self._integer_line = np.zeros(0, np.int64)
 
-    def read(self, records: Records) -> None:
-        kind, cols, lines = records.kind, records.target, records.line
+    def read(self, records: Records, cols: Indices) -> None:
+        kind, lines = records.kind, records.line
         self._findings.refuse_any(_is_kind(kind, b"SC SI"), lines, unsupported("semi-continuous columns"))
         _refuse_other_kinds(records, "bound", b"LO UP FX FR MI PL BV LI UI", self._findings)
         sets = self._bounds.sets_of(records)
@@ -145,35 +149,28 @@ class BoundSection:
         lower = np.where(_is_kind(kind, b"FR MI"), -np.inf, np.where(is_binary, 0.0, value))
         upper = np.where(_is_kind(kind, b"FR PL"), np.inf, np.where(is_binary, 1.0, value))
         for slots, bounds, kinds in (
-            (cols, lower, b"LO LI FX FR MI BV"),
-            (cols + self._count, upper, b"UP UI FX FR PL BV"),
+            (2 * cols, lower, b"LO LI FX FR MI BV"),
+            (2 * cols + 1, upper, b"UP UI FX FR PL BV"),
         ):
             given = _is_kind(kind, kinds)
             self._bounds.add(sets[given], slots[given], bounds[given], lines[given])
         is_integer = _is_kind(kind, b"BV LI UI")
+        self._integer_line = grown(self._integer_line, int(cols.max()) + 1)
         self._integer_line[cols[is_integer]] = lines[is_integer]
 
     def finish(self, is_marked: NDArray[np.bool_], first_line: Indices) -> tuple[Floats, Floats]:
         """The bounds of the columns, given which stand between integer markers and where each starts."""
-        doubt = self._findings.doubt
-        bounds, lines = self._bounds.resolve(2 * self._count)
-        (lower, upper), (lower_line, upper_line) = np.split(bounds, 2), np.split(lines, 2)
+        doubt, count = self._findings.doubt, len(first_line)
+        bounds, lines = self._bounds.resolve(2 * count)
+        (lower, upper), (lower_line, upper_line) = bounds.reshape(-1, 2).T.copy(), lines.reshape(-1, 2).T
         upper[upper_line == 0] = np.inf
-        integer_line = np.where(is_marked, first_line, self._integer_line)
-        doubt(integer_line[integer_line > 0], "integrality dropped: an integer column is read as continuous")
+        integer_line = np.where(is_marked, first_line, grown(self._integer_line, count)[:count])
+        doubt(integer_line[integer_line > 0], DROPPED_INTEGRALITY)
         is_binary = is_marked & (lower_line == 0) & (upper_line == 0)
         upper[is_binary] = 1.0
         doubt(first_line[is_binary], "a marked integer column with no bounds is given the bounds [0, 1]")
         is_negative = (upper < 0) & (lower_line == 0)
         lower[is_negative] = -np.inf
         doubt(upper_line[is_negative], "a negative upper bound with no lower bound makes the lower bound -inf")
-        _refuse_impossible("column", lower, upper, lower_line, upper_line, self._findings)
+        self._findings.refuse_impossible("column", lower, upper, lower_line, upper_line)
         return lower, upper
-
-
-def _refuse_impossible(
-    what: str, lower: Floats, upper: Floats, lower_lines: Indices, upper_lines: Indices, findings: Findings
-) -> None:
-    remedy = "correct its sign, or keep its magnitude below 1e20"
-    findings.refuse_any(lower == np.inf, lower_lines, f"the lower bound of a {what} is +infinity; {remedy}")
-    findings.refuse_any(upper == -np.inf, upper_lines, f"the upper bound of a {what} is -infinity; {remedy}")

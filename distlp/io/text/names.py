@@ -8,8 +8,8 @@ import numpy as np
 from numpy import uint64
 from numpy.typing import NDArray
 
-from distlp.io.mps.decimals import signed
-from distlp.io.mps.text import decode
+from distlp.io.text.blocks import decode
+from distlp.io.text.decimals import signed
 from distlp.jit import helper, kernel
 from distlp.pieces import Indices
 
@@ -98,7 +98,7 @@ class Names:
         self.count = _number_names(
             text, starts, ends, self.slots, self.offsets, self.letters, self.count, self._latest, indices
         )
-        self._latest = int(indices[-1])
+        self._latest = int(indices[-1]) if len(indices) else self._latest
         return indices
 
     def find(self, name: bytes) -> int:

@@ -1,7 +1,7 @@
-"""From the bytes of a file, however compressed or encoded, to blocks of whole lines."""
+"""From the bytes of a file, however compressed or encoded, to blocks of text."""
 
 import codecs
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from itertools import chain
 
@@ -15,10 +15,17 @@ LINE_TOO_LONG = f"the line is longer than {MAX_LINE_BYTES} bytes; check that thi
 
 
 def line_blocks(location: Location, meter: Meter) -> Generator[bytes, None, None]:
-    """Blocks that each end in a newline. The next is decompressed while the caller parses this one."""
+    """Blocks that each end in a newline."""
+    return text_blocks(location, meter, _whole_lines)
+
+
+def text_blocks(
+    location: Location, meter: Meter, cut: Callable[[Iterator[bytes]], Iterator[bytes]] = iter
+) -> Generator[bytes, None, None]:
+    """None is empty. The next is decompressed while the caller parses this one."""
     with location.open_to_read() as file, ThreadPoolExecutor(1, "distlp-read") as background:
         size = location.size()
-        blocks = _whole_lines(plain_text(decompressed(file, BLOCK_BYTES)))
+        blocks = cut(_without_binary(plain_text(decompressed(file, BLOCK_BYTES))))
 
         def fetch() -> tuple[bytes, int]:
             return next(blocks, b""), file.tell()
@@ -64,16 +71,22 @@ def _as_utf8(blocks: Iterator[bytes], encoding: str) -> Iterator[bytes]:
         raise Unreadable(f"the text is not valid {encoding.upper()}; save the file as UTF-8") from None
 
 
+def _without_binary(blocks: Iterator[bytes]) -> Iterator[bytes]:
+    for block in blocks:
+        text, nul, _ = block.partition(b"\0")
+        if text:
+            yield text
+        if nul:
+            raise Unreadable("the file holds binary data; check that it is an MPS or LP file and is undamaged")
+
+
 def _whole_lines(blocks: Iterator[bytes]) -> Iterator[bytes]:
     unfinished = b""
     for block in blocks:
-        block, nul, _ = block.partition(b"\0")
         if end := block.rfind(b"\n") + 1:
             yield unfinished + memoryview(block)[:end]
             unfinished = b""
         unfinished += block[end:]
-        if nul:
-            raise Unreadable("the file holds binary data; check that it is an MPS file and is undamaged")
         if len(unfinished) > MAX_LINE_BYTES:
             raise Unreadable(LINE_TOO_LONG)
     if unfinished:
