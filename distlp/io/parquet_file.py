@@ -57,7 +57,7 @@ class ParquetFile:
                     )
             spellings = {name: found[0] for name, found in matches.items() if found}
             others = tuple(name for name in present if name not in spellings.values())
-            return cls(location, checksum, spellings, keys, others, tuple(_groups(metadata, spellings, keys)))
+            return cls(location, checksum, spellings, keys, others, tuple(_groups(parquet, spellings, keys)))
 
     def has(self, column: str) -> bool:
         return column in self.spellings or column in self.keys
@@ -118,8 +118,13 @@ def _number(text: str) -> int | float:
     return int(text) if text.isdecimal() and int(text) < 2**63 else float(text)
 
 
-def _groups(metadata: Any, spellings: dict[str, str], keys: dict[str, Key]) -> Iterator[RowGroup]:
-    first, names = 0, {spelling: name for name, spelling in spellings.items() if name != "name"}
+def _groups(parquet: Any, spellings: dict[str, str], keys: dict[str, Key]) -> Iterator[RowGroup]:
+    # Older releases of Arrow cannot give the range of a decimal that is stored as an integer.
+    plain = {
+        each.name for each in parquet.schema_arrow if pa.types.is_integer(each.type) or pa.types.is_floating(each.type)
+    }
+    metadata, first = parquet.metadata, 0
+    names = {spelling: name for name, spelling in spellings.items() if spelling in plain}
     for number, group in enumerate(map(metadata.row_group, range(metadata.num_row_groups))):
         ranges: dict[str, Any] = {name: (key, key) for name, key in keys.items() if isinstance(key, int)}
         for chunk in map(group.column, range(group.num_columns)):

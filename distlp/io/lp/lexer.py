@@ -8,7 +8,7 @@ from numpy import uint64
 
 from distlp.io.text.decimals import parse_decimal, signed
 from distlp.io.text.names import Bytes
-from distlp.jit import helper, kernel
+from distlp.jit import inlined, kernel
 from distlp.pieces import Floats, Indices
 
 # Kinds of token. A KEYWORD may be a variable's name too, until the reader has made it a WORD or a HEADING.
@@ -50,12 +50,12 @@ for _bytes, _class in ((b"([", _OPENING), (b")]", _CLOSING), (b"+-", _SIGN), (b"
     _CLASSES[list(_bytes)] = _class
 
 
-@helper
+@inlined
 def _is_digit(byte: np.uint8) -> bool:
     return bool((byte >= _ZERO) & (byte <= _NINE))
 
 
-@helper
+@inlined
 def _end_of_name(text: Bytes, start: int) -> int:
     """Between brackets that close, as in `flow[a-b, 2:3]`, operators belong to the name, and a blank after a comma."""
     at, depth, plain_end = start, 0, -1
@@ -75,7 +75,7 @@ def _end_of_name(text: Bytes, start: int) -> int:
     return at if plain_end < 0 else plain_end
 
 
-@helper
+@inlined
 def _end_of_number(text: Bytes, start: int) -> int:
     """A name may follow without a blank, so `e` starts an exponent only if digits follow."""
     at, last, has_point = start, start + MAX_TOKEN_BYTES, False
@@ -90,14 +90,14 @@ def _end_of_number(text: Bytes, start: int) -> int:
     return at
 
 
-@helper
+@inlined
 def _end_of_run(text: Bytes, start: int, at: int) -> int:
     while at <= start + MAX_TOKEN_BYTES and _CLASSES[text[at]] <= _SIGN:
         at += 1
     return at
 
 
-@helper
+@inlined
 def _kind_of_word(text: Bytes, start: int, stop: int, flags: int) -> tuple[int, int]:
     """And its flags."""
     if stop - start > 8 or _is_digit(text[stop - 1]):
@@ -111,7 +111,7 @@ def _kind_of_word(text: Bytes, start: int, stop: int, flags: int) -> tuple[int, 
     return KEYWORD if is_keyword and not flags & SIGNED else WORD, flags
 
 
-@helper
+@inlined
 def _operator(text: Bytes, at: int) -> tuple[int, int]:
     """Its kind and its length. A strict comparison counts as the other, as in every reader."""
     byte, following = text[at], text[at + 1]

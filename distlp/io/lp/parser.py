@@ -30,7 +30,7 @@ from distlp.io.lp.lexer import (
     WORD,
 )
 from distlp.io.text.decimals import signed
-from distlp.jit import helper, kernel
+from distlp.jit import inlined, kernel
 from distlp.pieces import Floats, Indices
 
 LOOKAHEAD = 6
@@ -55,43 +55,43 @@ VALUE, LOWER, UPPER = NUMBER_ITEMS = range(3)
 TERM, CONSTANT, LABEL, SIDES, BOUND = range(5)
 
 
-@helper
+@inlined
 def _is_word(tokens: Indices, k: int) -> bool:
     return bool((tokens[KIND, k] == WORD) | (tokens[KIND, k] == KEYWORD))
 
 
-@helper
+@inlined
 def _is_name(tokens: Indices, k: int) -> bool:
     return _is_word(tokens, k) and not tokens[FLAGS, k] & SIGNED
 
 
-@helper
+@inlined
 def _is_label(tokens: Indices, k: int) -> bool:
     may_be = _is_word(tokens, k) | (tokens[KIND, k] == NUMBER)
     return may_be and tokens[KIND, k + 1] == COLON and not tokens[FLAGS, k] & SIGNED
 
 
-@helper
+@inlined
 def _is_comparison(tokens: Indices, k: int) -> bool:
     return bool(LESS <= tokens[KIND, k] <= EQUAL)
 
 
-@helper
+@inlined
 def _is_side(tokens: Indices, k: int) -> bool:
     return bool(tokens[KIND, k] == NUMBER or (tokens[KIND, k] == WORD and tokens[FLAGS, k] & INFINITE))
 
 
-@helper
+@inlined
 def _side(tokens: Indices, values: Floats, k: int) -> float:
     return float(values[k] if tokens[KIND, k] == NUMBER else values[k] * math.inf)
 
 
-@helper
+@inlined
 def _follows_row(tokens: Indices, k: int) -> bool:
     return bool(tokens[FLAGS, k] & STARTS_LINE) or tokens[KIND, k] == END or _is_label(tokens, k)
 
 
-@helper
+@inlined
 def _variable_of(tokens: Indices, k: int) -> int:
     """Of the term that starts here, or -1 if it is a constant."""
     if tokens[KIND, k] != NUMBER:
@@ -100,7 +100,7 @@ def _variable_of(tokens: Indices, k: int) -> int:
     return name if _is_name(tokens, name) and not _is_label(tokens, name) else -1
 
 
-@helper
+@inlined
 def _record(role: int, token: int, value: float, state: Indices, records: Indices, numbers: Floats) -> None:
     made = state[MADE]
     records[ROLE, made], records[TOKEN, made], records[ROW, made] = role, token, state[ROWS_READ]
@@ -108,7 +108,7 @@ def _record(role: int, token: int, value: float, state: Indices, records: Indice
     state[MADE] += 1
 
 
-@helper
+@inlined
 def _limit(comparison: int, is_leading: bool, side: float, state: Indices, numbers: Floats) -> None:
     """Give the last record a bound."""
     if comparison != (GREATER if is_leading else LESS):
@@ -117,7 +117,7 @@ def _limit(comparison: int, is_leading: bool, side: float, state: Indices, numbe
         numbers[UPPER, state[MADE] - 1] = side
 
 
-@helper
+@inlined
 def _check_last_side(tokens: Indices, k: int, leading: int) -> tuple[int, int]:
     """`k` is a comparison, and `leading` is the kind of the one before it, if any."""
     if leading and (leading == EQUAL or tokens[KIND, k] != leading):
@@ -125,7 +125,7 @@ def _check_last_side(tokens: Indices, k: int, leading: int) -> tuple[int, int]:
     return PAUSED if _is_side(tokens, k + 1) else WANTS_NUMBER, k + 1
 
 
-@helper
+@inlined
 def _read_objective(
     tokens: Indices, values: Floats, state: Indices, records: Indices, numbers: Floats
 ) -> tuple[int, int]:
@@ -147,7 +147,7 @@ def _read_objective(
     return PAUSED, max(name, k) + 1
 
 
-@helper
+@inlined
 def _read_row(
     tokens: Indices, values: Floats, state: Indices, sides: Floats, records: Indices, numbers: Floats
 ) -> tuple[int, int]:
@@ -197,7 +197,7 @@ def _read_row(
     return PAUSED, after
 
 
-@helper
+@inlined
 def _read_bound(tokens: Indices, values: Floats, state: Indices, records: Indices, numbers: Floats) -> tuple[int, int]:
     k = state[NEXT]
     if tokens[KIND, k] == KEYWORD and not _is_comparison(tokens, k + 1):
