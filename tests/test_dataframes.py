@@ -76,6 +76,7 @@ def test_bounds_have_defaults_and_tables_may_be_empty(tmp_path):
         ("rows", lambda f: f.assign(row=f.row // 2), "is given twice"),
         ("rows", lambda f: f.rename(columns={"upper": "Upper"}), "spell it 'upper'"),
         ("cols", lambda f: f.assign(lower=f.lower.where(f.col != 3)), "lower is missing; fill in 0, or -inf"),
+        ("rows", lambda f: f.rename(columns={"upper": "rhs"}), "has a column 'rhs' and none named upper"),
         ("cols", lambda f: f.assign(cost="1"), "store numbers in it"),
     ],
 )
@@ -111,7 +112,8 @@ def test_a_solution_without_rows_has_an_empty_frame(tmp_path):
 def test_arrow_and_polars_tables_are_written_too(tmp_path, convert):
     tables = frames()
     tables["rows"]["upper"] = tables["rows"]["upper"].replace(np.inf, np.nan)  # which each of them makes null
-    tables["cols"]["name"] = [f"x{col}" for col in tables["cols"]["col"]]
+    tables["cols"]["name"] = pd.Categorical([f"x{col}" for col in tables["cols"]["col"]])
+    tables["rows"]["name"] = "row"
     problem = write_dataset(
         tmp_path, **{name: convert(frame) for name, frame in tables.items()}, sense=PROBLEM.sense, offset=1.5
     )

@@ -308,11 +308,49 @@ def test_a_replacement_interrupted_at_any_step_leaves_one_version_whole(tmp_path
 
 
 def test_a_dataset_that_is_replaced_while_in_use_is_not_read_as_a_mixture(tmp_path):
-    PROBLEM.write(tmp_path)
+    distlp.Problem([1, 2, 3]).write(tmp_path)
     opened = distlp.read(tmp_path)
-    distlp.Problem(2 * PROBLEM.c, 2 * PROBLEM.A).write(tmp_path, overwrite=True)
+    distlp.Problem([3, 2, 1], sense="max").write(tmp_path, overwrite=True)  # whose footers are the same
     with pytest.raises(distlp.StorageError, match="replaced or removed while it was in use"):
         distlp.solve(opened)
+
+
+# The first four steps remove files. A run that starts and ends within one of those is beyond what a store can guard.
+@pytest.mark.parametrize(
+    ("steps", "began_earlier"), [*((n, True) for n in range(8)), *((n, False) for n in range(4, 8))]
+)
+def test_a_second_writer_at_any_step_of_a_replacement_leaves_one_version_whole(
+    tmp_path, monkeypatch, steps, began_earlier
+):
+    first, second, finished = random_problem(11, 3, 4), random_problem(12, 3, 4), [PROBLEM]
+    PROBLEM.write(tmp_path)
+
+    def begin():
+        return dataset_writer.DatasetSink(Location.of(tmp_path), overwrite=True, scratch=None)
+
+    def write(sink, problem):
+        *pieces, header = source_of(problem).pieces()
+        with suppress(distlp.DistlpError), sink:
+            for piece in pieces:
+                sink.add(piece)
+            sink.finish(header)
+            finished.append(problem)
+
+    early, steps_left = began_earlier and begin(), itertools.count(steps, -1)
+
+    def intruding(step):
+        def intruded(*arguments):
+            if next(steps_left) == 0:
+                write(early or begin(), second)
+            step(*arguments)
+
+        return intruded
+
+    for name in ("remove", "remove_tree", "copy_to"):
+        monkeypatch.setattr(Location, name, intruding(getattr(Location, name)))
+    write(begin(), first)
+    assert len(finished) == 2
+    assert_same_problem(distlp.read(tmp_path), finished[-1])
 
 
 def test_of_two_writers_to_one_path_the_slower_is_refused(tmp_path):

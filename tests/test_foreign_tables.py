@@ -1,6 +1,7 @@
 """Datasets as Spark, DuckDB, Polars and warehouses lay them out."""
 
 import json
+import os
 import shutil
 from decimal import Decimal
 
@@ -74,15 +75,25 @@ def test_a_column_of_bounds_may_be_left_out(tmp_path, caplog, table, column, usu
     assert distlp.solve(tmp_path, iteration_limit=5).rows == 12
 
 
-@pytest.mark.parametrize("name", ["ub", "upper_bound", "RHS", "uper", "rowUpper"])
+@pytest.mark.parametrize("name", ["ub", "upper_bound", "RHS", "uper", "rowUpper", "row_max"])
 def test_a_bound_under_another_name_is_not_lost(tmp_path, name):
     with pytest.raises(distlp.InputError, match=f"has a column '{name}' and none named upper"):
         distlp.read(write_foreign(tmp_path, change=renaming("rows", upper=name)))
 
 
 def test_a_column_that_might_be_the_missing_bound_is_pointed_out(tmp_path, caplog):
-    distlp.read(write_foreign(tmp_path, change=renaming("rows", upper="capacity")))
-    assert "rows: has no column upper, and these are ignored: capacity" in caplog.text
+    distlp.read(write_foreign(tmp_path, change=renaming("rows", upper="supper")))
+    assert "rows: has no column upper, and these are ignored: supper" in caplog.text
+
+
+def test_rows_are_not_left_free_for_want_of_known_names(tmp_path):
+    with pytest.raises(distlp.InputError, match="has a column 'floor' and none named lower"):
+        distlp.read(write_foreign(tmp_path / "a", change=renaming("rows", lower="floor", upper="ceiling")))
+    rows = write_foreign(tmp_path / "b", change=without("rows", "upper")) / "rows"
+    (rows / "rhs=1").mkdir()
+    (rows / "000001_0").rename(rows / "rhs=1/000001_0")
+    with pytest.raises(distlp.InputError, match="has a column 'rhs' and none named upper"):
+        distlp.read(tmp_path / "b")
 
 
 def test_the_lower_bound_of_variables_is_in_every_file_or_in_none(tmp_path):
@@ -126,8 +137,10 @@ def test_decimals_are_read_however_they_are_stored(tmp_path, precision, as_integ
 def test_a_matrix_that_spark_did_not_finish_is_not_taken_for_zero(tmp_path, caplog):
     matrix = write_foreign(tmp_path) / "matrix"
     (matrix / "_SUCCESS").unlink()
+    (deep := matrix / "b=1/.spark-staging-7").mkdir(parents=True)
     distlp.read(tmp_path)
-    assert "has `_temporary` and no `_SUCCESS`" in caplog.text
+    assert "has `.spark-staging-7` and no `_SUCCESS`" in caplog.text
+    os.removedirs(deep)
     for file in [*matrix.glob("[!_]*")]:
         file.rename(matrix / "_temporary" / file.name)
     with pytest.raises(distlp.InputError, match="holds only the `_temporary` of a job that did not finish"):

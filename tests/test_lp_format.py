@@ -72,6 +72,9 @@ SAME_MODEL = {
     "short headings": edited("Maximize", "MAX").replace("Subject To", "s.t.").replace("Bounds", "bound"),
     "a colon after a heading": edited("Subject To", "subject to:"),
     "lazy constraints": edited(" need", "Lazy Constraints\n need"),
+    "lazy constraints with a level": edited(" need", "Lazy Constraints 2\n need"),
+    "delayed rows": edited(" need", "Delayed rows\n need"),
+    "a colon after Bounds": edited("Bounds", "Bounds:"),
     "user cuts": edited("Bounds", "User Cuts\n cut: x + z <= 1\n x >= 9\nBounds"),
     "empty sections": edited("End", "Generals\nBinaries\nSemi-Continuous\nSOS\nGeneral Constraints\nEnd"),
     "an empty quadratic part": edited("+ 4", "+ [ ] / 2 + 4"),
@@ -118,6 +121,12 @@ def test_a_name_is_read_wherever_it_stands(read, name, bound):
     assert model.lp["cols"] == [(0, INF), (-INF, INF)]
 
 
+@pytest.mark.parametrize("name", ["gen", "bin", "st", "end"])
+def test_a_variable_named_like_a_heading_may_come_first_and_need_no_indent_in_a_list(read, name):
+    model = read(f"Minimize\n  {name} + y + z\nSubject To\nGenerals\n{name}\nz\nBinaries\n{name}\ny\nEnd\n")
+    assert (model.col_names, model.lp["cols"]) == ([name, "y", "z"], [(0, 1), (0, 1), (0, INF)])
+
+
 @pytest.mark.parametrize("label", ["1", "2nd", "3.5", "supply-a", "r[a:b]"])
 def test_a_rows_name_may_be_one_that_no_variable_has(read, label):
     assert read(edited("need", label)).row_names == ["cap", label]
@@ -152,6 +161,8 @@ def test_rows(read, rows, A, sides):
         ("x <= -2", (0, -2), ":4: a negative upper bound"),
         ("x free\nBinary\n x", (0, 1), ":6: integrality dropped"),
         ("x = 0\nBinary\n y x", (0, 0), "(2 in all)"),
+        ("x <= 5\nGenerals\n bin\n x", (0, 5), "(2 in all)"),
+        ("x <= 5\nGenerals\n y\n Binaries\n x", (0, 1), "(2 in all)"),
         ("x <= 5\nInteger\n x", (0, 5), "integrality dropped"),
     ],
 )
@@ -209,7 +220,10 @@ REFUSALS = {
     ":3: a name or number is longer": edited("3 x", "3 " + "x" * 4001),
     ":5: '\\xa0x' has a special dash or blank": edited("2 x", "2\N{NO-BREAK SPACE}x"),
     ":6: '\\u2212x' has a special dash or blank": edited("need: x", "need: \N{MINUS SIGN}x"),
-    ":11: 'gen' is both a variable and a heading": edited("End", "Binaries\né\ngen\nEnd").replace(" x", " gen"),
+    ":11: the file has semi-continuous": edited("End", "Generals\nSemicontinuous\n x\nEnd"),
+    ":6: expected a row that starts with its side to end": edited("cap: 2 x + 1e-41 é <= 10", "2 <= x\n - é <= 3"),
+    ":1: the file starts with a comment of lp_solve": "/* Objective function */\nmax: 3x;\n",
+    ":11: 'gen' is both a variable and a heading": edited("End", "bin\né\ngen\nEnd").replace(" x", " gen"),
 }
 
 

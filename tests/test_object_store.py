@@ -118,17 +118,25 @@ def test_the_markers_of_folders_are_no_files(s3, tmp_path):
     s3.put("marked/", content)
     s3.put("marked", dict.fromkeys(markers, b""))
     assert_same_problem(distlp.read("s3://bucket/marked", storage_options=s3.options), PROBLEM)
-    s3.put("marked/", {"matrix/cut.parquet": b""})
+    s3.put("marked-out", {"": b""})
+    assert distlp.solve(PROBLEM, out="s3://bucket/marked-out", storage_options=s3.options).status == "optimal"
+    s3.put("marked/", {"matrix/b=cut.parquet": b""})
     with pytest.raises(distlp.InputError, match=r"cut\.parquet: damaged"):
         distlp.read("s3://bucket/marked", storage_options=s3.options)
 
 
 @pytest.mark.parametrize("is_scoped", [False, True])
 def test_a_web_server_and_a_bucket_each_get_only_their_own_options(s3, is_scoped):
-    headers = {"headers": {"X-Ticket": "42"}}
-    options = {"s3": s3.options, "https": headers} if is_scoped else s3.options | headers
+    headers = {"headers": {"X-Ticket": "42"}, "encoded": True, "timeout": 30}
+    options = {"s3": s3.options, "https": headers} if is_scoped else s3.options | headers | {"trust_env": False}
     with Server(Response("max\n x\nst\n x <= 4\nend")).running() as web:
         distlp.solve(f"{web.address}/model.lp", out=f"s3://bucket/web-{is_scoped}", storage_options=options)
     assert json.loads(s3.content(f"web-{is_scoped}/")["result.json"])["objective"] == pytest.approx(4, rel=1e-3)
     assert {request.headers.get("X-Ticket") for request in web.requests} == {"42"}
     assert not [request for request in web.requests if KEY in f"{request.url} {request.headers}"]
+
+
+def test_nothing_is_published_from_a_listing_that_lacks_it(s3):
+    with pytest.raises(distlp.StorageError, match="doubled /"):
+        distlp.solve(PROBLEM, out="s3://bucket//doubled", storage_options=s3.options)
+    assert not [name for name in s3.content("") if name.endswith("doubled/result.json")]

@@ -2,6 +2,7 @@
 
 import itertools
 import random
+from pathlib import Path
 
 import dask
 import pytest
@@ -167,6 +168,25 @@ def test_a_stores_refusal_is_not_called_bad_input(s3, earlier, monkeypatch, name
     assert tries == 1 if fault in LASTING else 1 < tries < 5
 
 
+def test_half_a_download_is_not_left_in_a_cache(s3, earlier, tmp_path, monkeypatch):
+    tries = itertools.count()
+
+    def cut_once(path, copy):
+        if next(tries) == 0:
+            Path(copy).write_bytes(b"half")
+            raise ConnectionResetError
+        get_file(path, copy)
+
+    url, options = (
+        f"simplecache::s3://bucket/{place_with(s3, earlier)}lp.mps.gz",
+        {"s3": s3.options, "cache_storage": str(tmp_path)},
+    )
+    store = Location.of(url, options).fs
+    get_file = store.get_file
+    monkeypatch.setattr(store, "get_file", cut_once)
+    assert (distlp.read(url, storage_options=options).shape, next(tries)) == (PROBLEM.shape, 2)
+
+
 def test_a_large_upload_sends_a_part_again_or_publishes_nothing(s3, monkeypatch):
     monkeypatch.setattr(transfers, "_SINGLE_REQUEST_BYTES", 1000)
     place, content = place_with(s3, {"file": b"earlier"}), random.Random(0).randbytes(11 << 20)
@@ -196,6 +216,8 @@ def test_a_web_servers_trouble_is_not_taken_for_a_missing_file(earlier, fault):
     with Server(serve).running() as web:
         with pytest.raises(distlp.InputError, match="no such file"):
             distlp.read(f"{web.address}/absent.mps")
+        with pytest.raises(distlp.StorageError, match="TypeError"):
+            distlp.read(f"{web.address}/lp.mps.gz", storage_options={"http": {"misspelt": 1}})
         web.fault = lambda _: fault
         with pytest.raises(distlp.StorageError, match="cannot be read"):
             distlp.read(f"{web.address}/lp.mps.gz")

@@ -9,6 +9,7 @@ import zlib
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -40,10 +41,8 @@ class CheckpointDirectory:
     """Whatever else it holds is left alone."""
 
     def __init__(self, root: Location) -> None:
-        root.require_no_pipe("a checkpoint")
-        if root.exists() and not root.is_dir():
-            raise InputError(f"{root}: exists and is not a directory; choose another path for checkpoints")
-        self.root = root
+        root.require_directory("a checkpoint")
+        self.root = replace(root, cache=None)  # a bad copy in a cache must not get a checkpoint called damaged
 
     def _numbers(self) -> dict[str, int]:
         return {name: int(match[1]) for name in self.root.names() if (match := _NAME.fullmatch(name))}

@@ -49,12 +49,11 @@ def patiently(request: Callable[[], Answer]) -> Answer:
 
 
 def is_absence(error: Exception) -> bool:
-    """fsspec says "not found" for a web server's every failure, so its causes must agree."""
-    return (
-        isinstance(error, FileNotFoundError | NotADirectoryError)
-        and all(_status(cause) in (None, 404, 410) for cause in _causes(error))
-        and not _may_pass(error)
-    )
+    """fsspec says "not found" for a web server's every failure, so its first cause must agree."""
+    if not isinstance(error, FileNotFoundError | NotADirectoryError):
+        return False
+    *_, first = _causes(error)
+    return _status(first) in (404, 410) or isinstance(first, FileNotFoundError | NotADirectoryError | LookupError)
 
 
 def storage_error(place: object, action: Action, error: Exception, *, is_local: bool) -> StorageError:
@@ -122,6 +121,6 @@ def _code(error: BaseException) -> str | None:
 
 def _reason(error: Exception) -> str:
     *_, first = _causes(error)
-    if _status(first) or not getattr(error, "strerror", None):
+    if first is not error or not isinstance(error, OSError) or not error.strerror:
         return redacted(str(first) if _code(first) else f"{type(first).__name__}: {first}")
-    return redacted(error.strerror)  # type: ignore[attr-defined]
+    return redacted(error.strerror)

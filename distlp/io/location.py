@@ -25,7 +25,7 @@ from distlp.io.urls import BUCKET_PROTOCOLS, evict, file_system_of, store_behind
 
 _READ_AHEAD = 8 << 20
 _REQUESTS_AT_ONCE = 16
-_STANDARD_STREAMS = ("/dev/stdin", "/dev/stdout")
+_STDIN, _STDOUT = ("/dev/stdin", "/dev/fd/0"), ("/dev/stdout", "/dev/fd/1")
 _LOCAL_TYPES = {stat.S_IFDIR: "directory", stat.S_IFREG: "file"}
 
 Item = TypeVar("Item")
@@ -89,17 +89,22 @@ class Location:
     @property
     def is_pipe(self) -> bool:
         """Or a standard stream, or a device: whatever passes once and cannot be replaced."""
-        if not self.is_local:
-            return False
-        return self.label == "-" or self.path in _STANDARD_STREAMS or (self._info() or {}).get("type") == "pipe"
+        return self.is_stdin or self.is_stdout or (self.is_local and (self._info() or {}).get("type") == "pipe")
+
+    @property
+    def is_stdin(self) -> bool:
+        return self.is_local and (self.label == "-" or self.path in _STDIN)
 
     @property
     def is_stdout(self) -> bool:
-        return self.is_local and (self.label == "-" or self.path == "/dev/stdout")
+        return self.is_local and (self.label == "-" or self.path in _STDOUT)
 
-    def require_no_pipe(self, noun: str) -> None:
+    def require_directory(self, noun: str) -> None:
+        """Or nothing yet. In a bucket, an empty object of this name marks an empty folder."""
         if self.is_pipe:
             raise InputError(f"{self}: is a stream, but {noun} needs a directory; name one")
+        if (info := self._info()) and not (self._is_in_bucket and info["size"] == 0) and not self.is_dir():
+            raise InputError(f"{self}: exists and is not a directory, which {noun} needs; choose another path")
 
     def exists(self) -> bool:
         return self._info() is not None
@@ -172,10 +177,7 @@ class Location:
 
     @contextmanager
     def open_to_read(self, *, if_absent: DistlpError | None = None) -> Iterator[IO[bytes]]:
-        if self.is_local:
-            file = self._ask(partial(open, self.path, "rb"))
-        else:
-            file = self._ask(partial((self.cache or self.fs).open, self.path, "rb", block_size=_READ_AHEAD))
+        file = self._ask(partial(open, self.path, "rb") if self.is_local else self._open_remote)
         if file is None:
             raise if_absent or InputError(f"{self}: no such file; check the path")
         with Download(file, partial(self._request, "read")) as download:
@@ -210,6 +212,13 @@ class Location:
     @property
     def _is_in_bucket(self) -> bool:
         return not self.is_local and not BUCKET_PROTOCOLS.isdisjoint(self.fs.protocol)
+
+    def _open_remote(self) -> Any:
+        try:
+            return (self.cache or self.fs).open(self.path, "rb", block_size=_READ_AHEAD)
+        except BaseException:
+            self._evict()  # a cache would take half a download for the whole
+            raise
 
     def _info(self) -> dict[str, Any] | None:
         if not self.is_local:

@@ -2,6 +2,7 @@
 
 import logging
 import re
+from collections.abc import Iterable
 
 from distlp.errors import InputError
 from distlp.io.manifest import MANIFEST
@@ -9,35 +10,42 @@ from distlp.io.table import Table
 
 logger = logging.getLogger(__name__)
 
+_WORK_FOLDERS = ("_temporary", ".spark-staging", ".hive-staging")
+_WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
 _LOOKS_LIKE = {
-    "lower": re.compile(r"^(l|b|min)$|(^|[\W_])(lo|lb|low|lwr|lhs|rhs)([\W_]|$)|lower", re.IGNORECASE),
-    "upper": re.compile(r"^(u|b|max)$|(^|[\W_])(up|ub|hi|high|upr|rhs)([\W_]|$)|upp?er", re.IGNORECASE),
+    "lower": re.compile(r"^(row|col)? ?(l|b|min|bound)$|\b(row|col)?(lo|lb|low|lwr|lhs|rhs|lower\w*)\b"),
+    "upper": re.compile(r"^(row|col)? ?(u|b|max|bound)$|\b(row|col)?(up|ub|hi|high|upr|rhs|upp?er\w*)\b"),
 }
+
+
+def stand_in_for(bound: str, columns: Iterable[str]) -> str | None:
+    """A column whose name suggests that it holds this bound."""
+    return next((name for name in columns if _LOOKS_LIKE[bound].search(" ".join(_WORD.findall(name)).lower())), None)
 
 
 def require_finished(matrix: Table) -> None:
     """For a matrix whose manifest gives no count of entries, so that only Spark's markers tell if it is whole."""
-    names = matrix.folder.names()
-    if "_SUCCESS" in names:
+    if "_SUCCESS" in matrix.folder.names():
         return
+    work = next((name for name in sorted(matrix.hidden) if name.startswith(_WORK_FOLDERS)), None)
     if not matrix.files:
-        found = "holds only the `_temporary` of a job that did not finish" if "_temporary" in names else "has no files"
+        found = f"holds only the `{work}` of a job that did not finish" if work else "has no files"
         raise InputError(f'{matrix.folder}: {found}; write the matrix, or if it is zero, put "nnz": 0 in {MANIFEST}')
-    if "_temporary" in names:
-        logger.warning(
-            '%s: has `_temporary` and no `_SUCCESS`, so entries may be missing; put "nnz" in %s to make sure',
-            matrix.folder,
-            MANIFEST,
-        )
+    if work:
+        doubt = f'has `{work}` and no `_SUCCESS`, so entries may be missing; put "nnz" in {MANIFEST} to make sure'
+        logger.warning("%s: %s", matrix.folder, doubt)
 
 
 def require_bounds_meant(rows: Table, cols: Table) -> None:
     """A column of bounds may be absent, unless another seems to stand for it."""
     for table in (rows, cols):
-        for bound, pattern in _LOOKS_LIKE.items():
+        for bound in _LOOKS_LIKE:
             lacking = [file for file in table.files if file.groups and not file.has(bound)]
             for file in lacking:
-                if (other := next(filter(pattern.search, file.other_columns), None)) is not None:
+                is_free = table is rows and not (file.has("lower") or file.has("upper"))  # which nobody means
+                if other := stand_in_for(bound, file.other_columns) or (
+                    is_free and next(iter(file.other_columns), None)
+                ):
                     raise InputError(
                         f"{file.location}: has a column {other!r} and none named {bound}; "
                         f"rename it, or add {bound} with null for no bound"

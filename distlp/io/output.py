@@ -55,20 +55,19 @@ class OutputDirectory:
     """Write the parts under `staging`, then `commit`. Other files in the directory are left alone."""
 
     def __init__(self, target: Location, kind: DirectoryKind, *, overwrite: bool) -> None:
-        target.require_no_pipe(f"a {kind.noun}")
+        target.require_directory(f"a {kind.noun}")
         self.target, self._kind = target, kind
         self.staging = target / f"{_STAGING}{os.urandom(6).hex()}"
         self.beacon = self.staging / "started"
         """A file by which a worker can tell that it sees the same directory."""
         self._overwrite, self._is_new = overwrite, not target.exists()
         self._is_whole = self._is_committed = False
+        self._abandoned: list[Location] = []
         if not self._is_new:
             self._check_replaceable()
 
     def _check_replaceable(self) -> None:
         target, kind = self.target, self._kind
-        if not target.is_dir():
-            raise InputError(f"{target}: exists and is not a directory; choose another path")
         if content := _find_content(target, kind.marker):
             is_ours = _written_by_us(content / kind.marker)
         elif others := (names := target.names()) - {name for name in names if name.startswith(_STAGING)}:
@@ -84,7 +83,14 @@ class OutputDirectory:
     def __enter__(self) -> OutputDirectory:
         with self.beacon.open_to_write():
             pass
+        self._abandoned = self._other_whole_copies()
         return self
+
+    def _other_whole_copies(self) -> list[Location]:
+        return [folder for folder in self._others() if (folder / self._kind.marker).exists()]
+
+    def _others(self) -> list[Location]:
+        return [folder for folder in _staging_folders(self.target) if folder != self.staging]
 
     def require_sight(self) -> None:
         """For a task that is about to write a part."""
@@ -93,26 +99,40 @@ class OutputDirectory:
 
     def commit(self, write_marker: Callable[[Location], None]) -> None:
         target, staging, kind = self.target, self.staging, self._kind
-        if not self.beacon.exists():
-            raise StorageError(f"{target}: another run has written here meanwhile; give each run its own path")
+        self._give_way(unless=self.beacon.exists())
         write_marker(staging)
         self._is_whole = True
-        others = [folder for folder in _staging_folders(target) if folder.name != staging.name]
-        for folder in (*others, target):
-            (folder / kind.marker).remove()
+        # Each of two runs looks for the other after writing its own marker, so they cannot both go on.
+        self._give_way(
+            unless=all(each in self._abandoned for each in self._other_whole_copies()) and self.beacon.exists()
+        )
+        if kind.marker not in (staged := staging.files()):
+            self._is_whole = False
+            raise StorageError(f"{target}: the store does not list what was written; check the path for a doubled /")
+        for folder in self._others():  # first, so that a run that only seemed abandoned has nothing more to copy
+            self._discard(folder)
+        (target / kind.marker).remove()
+        self._put_in_place([path for path in staged if "/" in path and not posixpath.basename(path).startswith(".")])
+        self._is_committed = True
+        try:
+            self._discard(staging)
+        except StorageError as error:
+            logger.warning("the %s is written, but a hidden copy of it is left: %s", kind.noun, error)
+
+    def _put_in_place(self, paths: list[str]) -> None:
+        target, kind = self.target, self._kind
         for name in (*kind.outdated(target), *kind.parts):
+            self._give_way(unless=(self.staging / kind.marker).exists())  # a later run may have taken over
             (target / name).remove_tree()
         for name in {posixpath.dirname(part) for part in kind.parts} - {""}:
             (target / name).remove_if_empty()
-        paths = [path for path in staging.files() if "/" in path and not posixpath.basename(path).startswith(".")]
         for group in (paths, [kind.marker]):
-            target.in_parallel(lambda path: (staging / path).copy_to(target / path), group)
-        self._is_committed = True
-        try:
-            for folder in (staging, *others):
-                self._discard(folder)
-        except StorageError as error:
-            logger.warning("the %s is written, but a hidden copy of it is left: %s", kind.noun, error)
+            target.in_parallel(lambda path: (self.staging / path).copy_to(target / path), group)
+
+    def _give_way(self, *, unless: bool) -> None:
+        if not unless:
+            self._is_whole = False
+            raise StorageError(f"{self.target}: another run has written here meanwhile; give each run its own path")
 
     def _discard(self, staging: Location) -> None:
         (staging / self._kind.marker).remove()  # first, so that what is left cannot pass for whole

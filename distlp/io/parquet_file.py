@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 from distlp.errors import DistlpError, InputError, StorageError
 from distlp.io.credentials import redacted
 from distlp.io.location import Location
-from distlp.io.seal import checksum_of_footer
+from distlp.io.seal import identity_of
 from distlp.pieces import PIECE_LENGTH
 
 Key: TypeAlias = int | float | str | None
@@ -34,7 +34,7 @@ class RowGroup:
 @dataclass(frozen=True)
 class ParquetFile:
     location: Location
-    footer_checksum: int
+    identity: int
     spellings: dict[str, str]
     """How the file spells each of our columns that it holds."""
     keys: dict[str, Key]
@@ -45,10 +45,16 @@ class ParquetFile:
     @classmethod
     def open(cls, folder: Location, columns: Sequence[str], optional: Sequence[str], path: str) -> ParquetFile:
         location, wanted = folder / path, (*columns, *optional)
-        with _opened(location) as (parquet, checksum):
+        pairs = (unquote(name).partition("=") for name in path.split("/")[:-1])
+        folder_keys = {name.lower(): text for name, equals, text in pairs if equals}
+        with _opened(location) as (parquet, identity):
             metadata, present = parquet.metadata, parquet.schema_arrow.names
             matches = {name: _spellings_of(name, present) for name in wanted}
-            keys = dict(_partition_keys(location, path, [name for name in wanted if not matches[name]]))
+            keys = {
+                name: _key(location, name, folder_keys[name])
+                for name in wanted
+                if name in folder_keys and not matches[name]
+            }
             for name, found in matches.items():
                 if metadata.num_rows and (len(found) > 1 or (name in columns and not found and name not in keys)):
                     raise InputError(
@@ -57,7 +63,8 @@ class ParquetFile:
                     )
             spellings = {name: found[0] for name, found in matches.items() if found}
             others = tuple(name for name in present if name not in spellings.values())
-            return cls(location, checksum, spellings, keys, others, tuple(_groups(parquet, spellings, keys)))
+            others += tuple(name for name in folder_keys if name not in wanted)
+            return cls(location, identity, spellings, keys, others, tuple(_groups(parquet, spellings, keys)))
 
     def has(self, column: str) -> bool:
         return column in self.spellings or column in self.keys
@@ -66,7 +73,7 @@ class ParquetFile:
         """The number of each batch's first record, and those of the columns that there are, by our names."""
         stored = {name: self.spellings[name] for name in columns if name in self.spellings}
         keys = {name: pa.scalar(self.keys[name]) for name in columns if name in self.keys}
-        with _opened(self.location, self.footer_checksum) as (parquet, _):
+        with _opened(self.location, self.identity) as (parquet, _):
             for group in self.groups:
                 position = group.first_record
                 for found in parquet.iter_batches(PIECE_LENGTH, [group.number], [*stored.values()], use_threads=False):
@@ -79,18 +86,18 @@ class ParquetFile:
 
 
 @contextmanager
-def _opened(file: Location, earlier_checksum: int | None = None) -> Iterator[tuple[Any, int]]:
-    """Arrow's reader, and the footer's checksum. What was seen earlier must still hold, or two tables would mix."""
+def _opened(file: Location, earlier: int | None = None) -> Iterator[tuple[Any, int]]:
+    """Arrow's reader, and the file's identity. What was seen earlier must still hold, or two tables would mix."""
     changed = StorageError(f"{file}: was replaced or removed while it was in use; open it again")
-    with file.open_to_read(if_absent=None if earlier_checksum is None else changed) as stream:
+    with file.open_to_read(if_absent=None if earlier is None else changed) as stream:
         try:
-            if (checksum := checksum_of_footer(stream)) is None:
+            if (identity := identity_of(stream)) is None:
                 raise pa.ArrowInvalid("its footer fails its checksum")
-            if earlier_checksum not in (None, checksum):
+            if earlier not in (None, identity):
                 raise changed
             yield (
                 pq.ParquetFile(stream, page_checksum_verification=True, buffer_size=1 << 20, pre_buffer=False),
-                checksum,
+                identity,
             )
         except (DistlpError, MemoryError):
             raise
@@ -104,18 +111,13 @@ def _spellings_of(name: str, present: list[str]) -> list[str]:
     return [each for each in present if each == name] or [each for each in present if each.strip().lower() == name]
 
 
-def _partition_keys(file: Location, path: str, wanted: Sequence[str]) -> Iterator[tuple[str, Key]]:
-    for folder in path.split("/")[:-1]:
-        name, equals, text = unquote(folder).partition("=")
-        if equals and (name := name.lower()) in wanted:
-            try:
-                yield name, None if text in _NULL_KEYS else text if name == "name" else _number(text)
-            except ValueError:
-                raise InputError(f"{file}: its folder {folder} does not give a number; rename the folder") from None
-
-
-def _number(text: str) -> int | float:
-    return int(text) if text.isdecimal() and int(text) < 2**63 else float(text)
+def _key(file: Location, name: str, text: str) -> Key:
+    if text in _NULL_KEYS or name == "name":
+        return None if text in _NULL_KEYS else text
+    try:
+        return int(text) if text.isdecimal() and int(text) < 2**63 else float(text)
+    except ValueError:
+        raise InputError(f"{file}: its folder {name}={text} does not give a number; rename the folder") from None
 
 
 def _groups(parquet: Any, spellings: dict[str, str], keys: dict[str, Key]) -> Iterator[RowGroup]:

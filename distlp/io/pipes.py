@@ -60,7 +60,7 @@ class PipedFile:
 
 @contextmanager
 def _opened_to_read(pipe: Location) -> Iterator[IO[bytes]]:
-    if pipe.label == "-" or pipe.path == "/dev/stdin":
+    if pipe.is_stdin:
         if sys.stdin is None:
             raise InputError(f"{pipe}: standard input is closed; pipe a model to it, or name a file")
         yield sys.stdin.buffer

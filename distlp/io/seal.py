@@ -9,6 +9,9 @@ from typing import IO
 
 _MARK = b"distlp-footer-crc32:"
 _SEAL_BYTES = len(_MARK) + 4
+_CONTENT_BYTES = (
+    4  # before the seal: a checksum of all that was written, which tells files apart whose footers are alike
+)
 _TRAILER_BYTES = 8  # the footer's length, and PAR1
 
 
@@ -17,11 +20,13 @@ class SealingStream(io.RawIOBase):
 
     def __init__(self, stream: IO[bytes]) -> None:
         self._stream = self._target = stream
+        self._crc = 0
 
     def writable(self) -> bool:
         return True
 
     def write(self, data: bytes) -> int:  # type: ignore[override]
+        self._crc = zlib.crc32(data, self._crc)
         return self._target.write(data)
 
     def hold(self) -> None:
@@ -30,18 +35,20 @@ class SealingStream(io.RawIOBase):
     def seal(self) -> None:
         tail = self._held.getvalue()
         start = len(tail) - _footer_bytes(tail)
-        self._stream.write(tail[:start] + _seal_of(tail[start:]) + tail[start:])
+        self._stream.write(
+            tail[:start] + self._crc.to_bytes(_CONTENT_BYTES, "little") + _seal_of(tail[start:]) + tail[start:]
+        )
 
 
-def checksum_of_footer(stream: IO[bytes]) -> int | None:
-    """None if the seal shows that it is damaged. Files of other writers have no seal."""
+def identity_of(stream: IO[bytes]) -> int | None:
+    """A checksum of the file's end, or None if the seal shows damage there. Files of other writers have no seal."""
     size = stream.seek(0, io.SEEK_END)
     stream.seek(max(size - _TRAILER_BYTES, 0))
-    if (start := size - _footer_bytes(stream.read(_TRAILER_BYTES)) - _SEAL_BYTES) < 0:
+    if (start := size - _footer_bytes(stream.read(_TRAILER_BYTES)) - _SEAL_BYTES - _CONTENT_BYTES) < 0:
         return 0
     stream.seek(start)
-    seal, footer = stream.read(_SEAL_BYTES), stream.read()
-    return None if seal.startswith(_MARK) and seal != _seal_of(footer) else zlib.crc32(footer)
+    content, seal, footer = stream.read(_CONTENT_BYTES), stream.read(_SEAL_BYTES), stream.read()
+    return None if seal.startswith(_MARK) and seal != _seal_of(footer) else zlib.crc32(content + footer)
 
 
 def _footer_bytes(tail: bytes) -> int:

@@ -115,7 +115,7 @@ def write_basis(root: Location, basis: Basis) -> None:
 
 def find_solution(root: Location) -> Location:
     """The folder to give to the functions that read."""
-    root.require_no_pipe("a solution")
+    root.require_directory("a solution")
     return content_of(root, RESULT)
 
 

@@ -94,12 +94,15 @@ class Table:
 
     folder: Location
     files: tuple[ParquetFile, ...]
+    hidden: frozenset[str] = frozenset()
+    """The names of the folders that were passed over."""
 
     @classmethod
     def open(cls, folder: Location, columns: Sequence[str], optional: Sequence[str] = ()) -> Table:
         """Every file with records must have the `columns`. Any may have the `optional` ones, and `name`."""
         read = partial(ParquetFile.open, folder, columns, (*optional, "name"))
-        return cls(folder, tuple(folder.in_parallel(read, data_files(folder))))
+        paths, hidden = _data_files(folder)
+        return cls(folder, tuple(folder.in_parallel(read, paths)), hidden)
 
     @property
     def records(self) -> int:
@@ -149,15 +152,27 @@ class Table:
         return Table(self.folder, tuple(file for file in files if file.groups))
 
 
-def data_files(folder: Location) -> list[str]:
-    """The paths of the files at any depth, but for the markers and checksums that Spark and others leave."""
-    sizes = folder.files(hides=lambda name: name.startswith(".") or (name.startswith("_") and "=" not in name))
+def _data_files(folder: Location) -> tuple[list[str], frozenset[str]]:
+    """The paths of the files at any depth, but for the markers and checksums that Spark and others leave.
+
+    And the names of the hidden folders.
+    """
+    hidden = set[str]()
+
+    def hides(name: str) -> bool:
+        if name.startswith(".") or (name.startswith("_") and "=" not in name):
+            hidden.add(name)
+        return name in hidden
+
+    sizes = folder.files(hides)
     folders = {str(parent) for path in sizes for parent in PurePosixPath(path).parents}
 
     def is_marker(path: str) -> bool:
         name = posixpath.basename(path)
-        if sizes[path] == 0 and (not name or path in folders or "=" in name or name.endswith("_$folder$")):
+        if sizes[path] == 0 and (
+            not name or path in folders or ("=" in name and "." not in name) or name.endswith("_$folder$")
+        ):
             return True  # of a folder, on a store that has none
         return name.startswith(".") or name.endswith(".crc") or (name.startswith("_") and not name.endswith(".parquet"))
 
-    return [path for path in sizes if not is_marker(path)]
+    return [path for path in sizes if not is_marker(path)], frozenset(hidden)

@@ -9,7 +9,7 @@ from typing import Any
 BUCKET_PROTOCOLS = {"s3", "s3a", "gs", "gcs"}
 _WEB_PROTOCOLS = {"http", "https"}
 _REQUEST_OPTIONS = {"allow_redirects", "auth", "cookies", "headers", "params", "proxy", "proxy_auth", "ssl"}
-"""Of aiohttp, and of no other store."""
+_REQUEST_OPTIONS |= {"timeout", "verify_ssl"}
 
 
 def file_system_of(url: str, options: Mapping[str, Any]) -> tuple[Any, str]:
@@ -28,7 +28,10 @@ def file_system_of(url: str, options: Mapping[str, Any]) -> tuple[Any, str]:
     outer = _parameters(fsspec.get_filesystem_class(first)) if len(protocols) > 1 else set()
     routed: dict[str, dict[str, Any]] = {protocol: {} for protocol in protocols}
     routed[first] = {key: shared.pop(key) for key in outer & shared.keys()}
-    routed[store] |= _for_web(shared) if store in _WEB_PROTOCOLS else _for_store(store, shared)
+    system = fsspec.get_filesystem_class(store)  # which says what to install
+    if store in BUCKET_PROTOCOLS:
+        shared = _for_bucket(system, shared)
+    routed[store] |= _for_web(shared) if store in _WEB_PROTOCOLS else shared
     for protocol, own in routed.items():
         for name in scoped:
             if name == protocol or {name, protocol} in (_WEB_PROTOCOLS, {"s3", "s3a"}, {"gs", "gcs"}):
@@ -39,22 +42,27 @@ def file_system_of(url: str, options: Mapping[str, Any]) -> tuple[Any, str]:
 
 def _for_web(options: dict[str, Any]) -> dict[str, Any]:
     """Only what a web client knows, so that a bucket's keys stay away from it."""
+    of_system, of_session = _web_options()
+    client = {key: options[key] for key in options.keys() - _REQUEST_OPTIONS} | options.get("client_kwargs", {})
+    session = {key: client[key] for key in client.keys() & of_session}
+    return {**{key: options[key] for key in options.keys() & (of_system | _REQUEST_OPTIONS)}, "client_kwargs": session}
+
+
+def _for_bucket(system: type, options: dict[str, Any]) -> dict[str, Any]:
+    """All but a web client's options. The store is to refuse an unknown one, such as a misspelt `endpoint_url`."""
+    foreign = _REQUEST_OPTIONS.union(*_web_options()) - _parameters(system)
+    own = {key: options[key] for key in options.keys() - foreign}
+    if "client_kwargs" in own:
+        own["client_kwargs"] = {key: value for key, value in own["client_kwargs"].items() if key not in foreign}
+    return {"use_listings_cache": False, **own}  # other processes write here too
+
+
+def _web_options() -> tuple[set[str], set[str]]:
+    """Those of the file system, and of its session. The clients of buckets are built on aiohttp too."""
     import aiohttp
     from fsspec.implementations.http import HTTPFileSystem
 
-    known = _parameters(HTTPFileSystem) | _parameters(aiohttp.ClientSession) | _REQUEST_OPTIONS | {"verify_ssl"}
-    taken = {key: value for key, value in options.items() if key in known}
-    if isinstance(client := taken.get("client_kwargs"), Mapping):
-        taken["client_kwargs"] = {key: value for key, value in client.items() if key in known}
-    return taken
-
-
-def _for_store(protocol: str, options: dict[str, Any]) -> dict[str, Any]:
-    """An unknown option is passed on, for the store to refuse: it may be a misspelt `endpoint_url`."""
-    if protocol not in BUCKET_PROTOCOLS:
-        return options
-    # Other processes write here too, so a listing is never kept.
-    return {"use_listings_cache": False, **{key: options[key] for key in options.keys() - _REQUEST_OPTIONS}}
+    return _parameters(HTTPFileSystem), _parameters(aiohttp.ClientSession)
 
 
 def _parameters(kind: type) -> set[str]:

@@ -14,6 +14,7 @@ from distlp.errors import InputError
 from distlp.io.dataset import cols_in, entries_in, rows_in
 from distlp.io.dataset_writer import DATASET, RowBlock, check_lines, commit_dataset, write_lines, write_row_block
 from distlp.io.location import Location
+from distlp.io.omissions import stand_in_for
 from distlp.io.output import OutputDirectory
 from distlp.io.sorting import RUN_LENGTH, EntrySorter
 from distlp.io.table import Batch
@@ -57,6 +58,9 @@ def _prepared(table: str, frame: Any) -> Any:
     for name in present:  # other columns are ignored, but a lost "Upper" would change the answer
         if (meant := str(name).strip().lower()) in optional and meant not in present:
             raise InputError(f"{table} has a column {name!r}; spell it {meant!r}")
+    for bound in _DEFAULTS[table].keys() - present:
+        if other := stand_in_for(bound, map(str, present)):
+            raise InputError(f"{table} has a column {other!r} and none named {bound}; rename it, or add {bound}")
     frame = frame[required + [name for name in optional if name in present]]
     frame = frame.assign(**{name: value for name, value in _DEFAULTS[table].items() if name not in present})
     if isinstance(frame, dd.DataFrame):
@@ -76,8 +80,16 @@ def _from_arrow(table: str, frame: Any) -> Any:
         columns = pa.table(frame)
     except pa.ArrowException as error:
         raise InputError(f"{table} is no table ({error}); give one with named columns") from None
-    plain = [pa.large_string() if pa.types.is_string_view(kind) else kind for kind in columns.schema.types]
-    return columns.cast(pa.schema(zip(columns.column_names, plain, strict=True))).to_pandas(types_mapper=pd.ArrowDtype)
+    return pa.table([_plain(column) for column in columns.columns], columns.column_names).to_pandas(
+        types_mapper=pd.ArrowDtype
+    )
+
+
+def _plain(column: Any) -> Any:
+    """Without the views and dictionaries of Polars, which pandas cannot take."""
+    if pa.types.is_dictionary(column.type) and column.num_chunks:
+        return pa.chunked_array([_plain(chunk.dictionary).take(chunk.indices) for chunk in column.chunks])
+    return column.cast(pa.large_string()) if pa.types.is_string_view(column.type) else column
 
 
 def _for_partitions(function: Any, frame: Any, *arguments: Any) -> list[Any]:

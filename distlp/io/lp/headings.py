@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from distlp.io.lp import parser
-from distlp.io.lp.lexer import COLON, END, EQUAL, FREE, GREATER, INDENTED, LESS, SIGNED, STARTS_LINE
-from distlp.io.lp.tokens import Tokens
+from distlp.io.lp.lexer import COLON, END, EQUAL, FREE, GREATER, INDENTED, LESS, NUMBER, SIGNED, STARTS_LINE
+from distlp.io.lp.tokens import Token, Tokens
 
 
 @dataclass(frozen=True)
@@ -24,12 +24,14 @@ INTEGERS, BINARIES = Section("integers", parser.VARIABLES), Section("binaries", 
 _SPELLINGS = {
     MINIMISE: "min, minimize, minimise, minimum",
     MAXIMISE: "max, maximize, maximise, maximum",
-    ROWS: "subject to, such that, st, st., s.t., s.t, lazy constraints, lazy constraint",
-    CUTS: "user cuts, user cut",
+    ROWS: "subject to, such that, st, st., s.t., s.t, lazy constraints, lazy constraint, delayed rows",
+    CUTS: "user cuts, user cut, model cuts",
     BOUNDS: "bound, bounds",
     INTEGERS: "gen, general, generals, int, integer, integers",
     BINARIES: "bin, binary, binaries",
-    Section("semi-continuous columns"): "semi, semis, semi -continuous, semi continuous, semi -integer, semi -integers",
+    Section("semi-continuous columns"): "semi, semis, semi -continuous, semi continuous, semicontinuous, s.c.",
+    Section("semi-integer columns"): "semi -integer, semi -integers, semi integer, semi integers, s.i.",
+    Section("partial integers"): "partial integers, p.i.",
     Section("SOS constraints"): "sos",
     Section("piecewise-linear functions"): "pwl, pwlobj",
     Section("general constraints"): "general constraints, general constraint, gencons",
@@ -43,31 +45,52 @@ def heading_at(tokens: Tokens, at: int) -> tuple[Section | None, int]:
     """The section that these words would start, and how many tokens they take."""
     first, second = tokens[at], tokens[at + 1]
     is_pair = not second.has(STARTS_LINE) and (pair := first.word + b" " + second.word) in SECTIONS
-    length = 1 + is_pair
-    return SECTIONS.get(pair if is_pair else first.word), length + (tokens[at + length].kind == COLON)
+    after = tokens[at + 1 + is_pair]
+    # Gurobi gives lazy constraints a level, alone after their heading.
+    is_level = (
+        first.word == b"lazy"
+        and after.kind == NUMBER
+        and not after.has(STARTS_LINE)
+        and tokens[at + 3].has(STARTS_LINE)
+    )
+    return SECTIONS.get(pair if is_pair else first.word), 1 + is_pair + (after.kind == COLON or is_level)
 
 
-def is_heading(tokens: Tokens, at: int, current: Section, is_variable: Callable[[bytes], bool]) -> bool | None:
+def is_heading(
+    tokens: Tokens, at: int, current: Section, last_heading: Token, is_variable: Callable[[bytes], bool]
+) -> bool | None:
     """Of a keyword, which may also name a variable, as `gen` and `bin` often do. None if it could be either."""
     (section, length), token, following = heading_at(tokens, at), tokens[at], tokens[at + 1]
-    if section is None or length > 1 or current.shape == parser.NOTHING:
+    if section is None or current.shape == parser.NOTHING:
         return section is not None
-    stands_out = token.has(STARTS_LINE) and not token.has(INDENTED)
+    if length > 1:  # a row may be named `max` or `end`
+        return current.shape != parser.ROWS or section not in (MINIMISE, MAXIMISE, FINISH)
     if current.shape == parser.VARIABLES:
-        if not is_variable(token.text) or (section is FINISH and following.kind == END):
+        if section is FINISH and following.kind == END:
             return True
-        return None if stands_out and following.has(STARTS_LINE) else False
+        is_known = is_variable(token.text)
+        return not (is_known and section is current) and _is_heading_in_list(token, last_heading, is_known)
     if following.kind in (LESS, GREATER, EQUAL):
         return False
-    may_precede_sign = section.shape in (parser.OBJECTIVE, parser.ROWS, parser.BOUNDS)
     if tokens.stage == parser.AFTER_TERM and at == tokens.position:  # no variable could stand here
         return True
+    may_precede_sign = section.shape in (parser.OBJECTIVE, parser.ROWS, parser.BOUNDS)
+    sum_goes_on = following.has(SIGNED) and not following.has(STARTS_LINE)
     if current.shape == parser.OBJECTIVE or at > tokens.position:
-        if not token.has(STARTS_LINE) and token.line != tokens.first_line:
-            return False
-        return may_precede_sign or section is FINISH or (stands_out and not following.has(SIGNED))
+        if not token.has(STARTS_LINE):
+            return token.line == tokens.first_line and (may_precede_sign or section is FINISH)
+        if may_precede_sign or section is FINISH:
+            return not (sum_goes_on and token.has(INDENTED))
+        return not token.has(INDENTED) and not following.has(SIGNED)
     if current is BOUNDS and following.has(FREE) and not following.has(STARTS_LINE):
         return False
-    return not following.has(SIGNED) or (
-        may_precede_sign and (following.has(STARTS_LINE) or not is_variable(token.text))
-    )
+    return not following.has(SIGNED) or (may_precede_sign and not (sum_goes_on and is_variable(token.text)))
+
+
+def _is_heading_in_list(token: Token, last_heading: Token, is_variable: bool) -> bool | None:
+    """Among names, only its looks can tell: a file writes its headings alike."""
+    has_their_case = token.text.islower() == last_heading.text.islower()
+    has_their_place = token.flags == last_heading.flags
+    if not is_variable:
+        return has_their_case or has_their_place
+    return None if has_their_case and has_their_place else False

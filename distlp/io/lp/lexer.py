@@ -3,6 +3,8 @@
 A sign is no token: it is folded into the number or word that follows.
 """
 
+from functools import reduce
+
 import numpy as np
 from numpy import uint64
 
@@ -30,12 +32,17 @@ KEYWORDS = (
     *(b"st", b"st.", b"s.t.", b"s.t", b"subject", b"such", b"lazy", b"user", b"bound", b"bounds"),
     *(b"gen", b"general", b"generals", b"int", b"integer", b"integers", b"bin", b"binary", b"binaries"),
     *(b"semi", b"semis", b"sos", b"pwl", b"pwlobj", b"gencons", b"scenario", b"end"),
+    *(b"delayed", b"model", b"partial", b"p.i.", b"s.c.", b"s.i.", b"semicontinuous"),
 )
 """The first words of all headings."""
 
 
+_RADIX, _CODE_MASK, _LONGEST_KEYWORD = 131, (1 << 55) - 1, max(map(len, KEYWORDS))
+
+
 def _code(word: bytes) -> int:
-    return int.from_bytes(word, "big")
+    """A hash. If another word shares it, the reader finds that it is no heading."""
+    return reduce(lambda code, byte: (code * _RADIX + byte) & _CODE_MASK, word, 0)
 
 
 _KEYWORDS = np.array([_code(word) for word in KEYWORDS], np.int64)
@@ -100,11 +107,11 @@ def _end_of_run(text: Bytes, start: int, at: int) -> int:
 @inlined
 def _kind_of_word(text: Bytes, start: int, stop: int, flags: int) -> tuple[int, int]:
     """And its flags."""
-    if stop - start > 8 or _is_digit(text[stop - 1]):
+    if stop - start > _LONGEST_KEYWORD or _is_digit(text[stop - 1]):
         return WORD, flags
     code, is_keyword = 0, False
     for at in range(start, stop):
-        code = code << 8 | (text[at] | 0x20 if _CAPITAL_A <= text[at] <= _CAPITAL_Z else signed(text[at]))
+        code = (code * _RADIX + signed(text[at]) + 0x20 * (_CAPITAL_A <= text[at] <= _CAPITAL_Z)) & _CODE_MASK
     for k in range(len(_KEYWORDS)):
         is_keyword |= _KEYWORDS[k] == code
     flags |= INFINITE * ((code == _INF) | (code == _INFINITY)) | FREE * (code == _FREE)

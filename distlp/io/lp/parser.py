@@ -40,11 +40,10 @@ LOOKAHEAD = 6
 NOTHING, OBJECTIVE, ROWS, BOUNDS, VARIABLES = range(5)
 # Why `parse` returned. From WANTS_HEADING on, the token is not what it wanted.
 PAUSED, AT_HEADING, AT_KEYWORD = range(3)
-WANTS_HEADING, WANTS_TERM, WANTS_SIGN, WANTS_NUMBER, WANTS_COMPARISON, WANTS_SAME_WAY, WANTS_NEW_LINE, WANTS_NAME = (
-    range(3, 11)
-)
+WANTS_HEADING, WANTS_TERM, WANTS_SIGN, WANTS_NUMBER, WANTS_COMPARISON = range(3, 8)
+WANTS_SAME_WAY, WANTS_NEW_LINE, WANTS_NAME, WANTS_LABEL = range(8, 12)
 # The items of `state`, which carries a statement from call to call, and of `sides`, which holds its numbers.
-NEXT, STAGE, LEADING, ROWS_READ, FIRST_LINE, MADE = STATE_ITEMS = range(6)
+NEXT, STAGE, LEADING, HAS_LABEL, ROWS_READ, FIRST_LINE, MADE = STATE_ITEMS = range(7)
 _SIDE, _CONSTANT = SIDE_ITEMS = range(2)
 # Stages of a statement.
 BETWEEN, OPENED, AFTER_TERM = range(3)
@@ -154,7 +153,10 @@ def _read_row(
     """One step through it."""
     k, leading = state[NEXT], state[LEADING]
     if state[STAGE] == BETWEEN:
-        if _is_label(tokens, k):
+        state[HAS_LABEL] = _is_label(tokens, k)
+        if state[HAS_LABEL]:
+            if tokens[KIND, k] == KEYWORD and tokens[FLAGS, k] == STARTS_LINE and tokens[FLAGS, k + 2] & STARTS_LINE:
+                return AT_KEYWORD, k  # as in `Bounds:`
             _record(signed(LABEL), k, 0.0, state, records, numbers)
             k += 2
         elif tokens[KIND, k] == KEYWORD and not _is_comparison(tokens, k + 1):
@@ -167,6 +169,8 @@ def _read_row(
         if is_leading and not (_is_side(tokens, k + 2) and _follows_row(tokens, k + 3)):  # `0 >= -1` is a whole row
             state[LEADING], sides[_SIDE] = tokens[KIND, k + 1], _side(tokens, values, k)
             return PAUSED, k + 2
+        if leading and state[STAGE] == AFTER_TERM and tokens[FLAGS, k] & STARTS_LINE and not state[HAS_LABEL]:
+            return WANTS_LABEL, k  # it could as well start the next row
         name = _variable_of(tokens, k)
         if name < 0:
             sides[_CONSTANT] += values[k]

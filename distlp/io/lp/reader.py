@@ -53,7 +53,7 @@ class _Reading:
         self.offset = 0.0
         self._tokens, self._findings = tokens, findings
         self._runs = Runs(sums_repeats=True)
-        self._section, self._rows_before = headings.START, 0
+        self._section, self._heading, self._rows_before = headings.START, tokens[0], 0
         self._keyword_variables: set[bytes] = set()
 
     def entries(self) -> Iterator[Entries]:
@@ -109,7 +109,7 @@ class _Reading:
                 yield Entries(rows[in_matrix], cols[in_matrix], values[in_matrix])
 
     def _settle_keyword(self, at: int) -> None:
-        token, verdict = self._tokens[at], is_heading(self._tokens, at, self._section, self._is_variable)
+        token, verdict = self._tokens[at], is_heading(self._tokens, at, self._section, self._heading, self._is_variable)
         if verdict is None:
             raise self._findings.refusal(token.line, f"{quoted(token.text)} {refusals.AMBIGUOUS}")
         self._tokens.set_kind(at, lexer.HEADING if verdict else lexer.WORD)
@@ -131,7 +131,7 @@ class _Reading:
             if tokens[at + 1].kind == lexer.COLON:
                 raise self._findings.refusal(line, refusals.LP_SOLVE)
             self.sense = "max" if section is headings.MAXIMISE else "min"
-        self._section, self._rows_before = section, tokens.rows_read
+        self._section, self._heading, self._rows_before = section, tokens[at], tokens.rows_read
         tokens.skip(length)
 
     def _skip_empty_brackets(self, at: int) -> bool:

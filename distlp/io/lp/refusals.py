@@ -17,6 +17,7 @@ _WANTS = {
     parser.WANTS_COMPARISON: ("a comparison", "put a sign between terms, and end with one such as `<= 4`"),
     parser.WANTS_SAME_WAY: ("a comparison like the first", "write two sides as in `1 <= x <= 4`"),
     parser.WANTS_NEW_LINE: ("a new line", "move the variables to the left-hand side, and add up the numbers"),
+    parser.WANTS_LABEL: ("a row that starts with its side to end on its line", "give the rows names"),
     parser.WANTS_NAME: ("a variable", "give one name, without a coefficient"),
 }
 
@@ -28,6 +29,8 @@ def explain(tokens: Tokens, at: int, status: int, section: Section) -> str:
         return TRUNCATED
     if len(token.text) > lexer.MAX_TOKEN_BYTES:
         return f"a name or number is longer than {lexer.MAX_TOKEN_BYTES} bytes; shorten it"
+    if section is START and token.text.startswith(b"/"):
+        return "the file starts with a comment of lp_solve's own format; write that model as MPS"
     if section is START:
         return f"expected Minimize or Maximize but found {found}; check that the file is in CPLEX LP format"
     if section is FINISH:
