@@ -131,6 +131,7 @@ def test_workers_resume_to_the_same_bits(tmp_path, client_with, kind):
     assert_same_bits(solve_in_legs(problem, tmp_path, [55], **options)[0], distlp.solve(problem, **options))
 
 
+@pytest.mark.slow
 def test_a_run_moves_from_two_workers_to_three_to_one(tmp_path, client_with):
     kinds = {kind: KINDS[kind] for kind in ("tall", "polishing", "working set")}
     for workers, limit in ((2, 90), (3, 230), (1, 250)):

@@ -16,6 +16,7 @@ from distlp.backends.cpu.strategy import Strategy
 from distlp.shard import loading
 from tests import reference
 from tests.problems import highs_optimum, random_problem
+from tests.tiers import slow_but
 
 PROBLEMS = {
     "wide": random_problem(1, 14, 37),
@@ -129,7 +130,7 @@ def test_every_cpu_kernel_follows_the_reference(monkeypatch, strategy, panels, s
 
 
 @pytest.mark.parametrize("transport", ["shared memory", "comms"])
-@pytest.mark.parametrize("grid", GRIDS)
+@pytest.mark.parametrize("grid", slow_but(GRIDS, "1x2", "2x2"))
 def test_workers_follow_the_reference_and_reach_the_optimum(client_with, grid, transport):
     options = {"client": client_with(int(grid[0]) * int(grid[2])), "grid": grid}
     with dask.config.set({"distlp.shared-memory": transport == "shared memory"}):

@@ -88,6 +88,7 @@ def test_a_folder_that_others_could_fill_is_not_used(tmp_path, monkeypatch, flaw
         kernel_cache._private_folder.__wrapped__()
 
 
+@pytest.mark.slow
 def test_the_images_script_compiles_every_kernel():
     root = Path(__file__).parents[1]
     assert "python /opt/distlp/cluster/compile_kernels.py" in (root / "cluster/Dockerfile").read_text()

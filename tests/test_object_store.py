@@ -13,6 +13,7 @@ from distlp.interfaces.dataframes import read_solution, write_dataset
 from distlp.io.location import Location
 from tests.problems import assert_same_problem, highs_optimum, random_problem
 from tests.stores import KEY, SECRET, Server, content_of, is_listing
+from tests.tiers import slow_but
 
 PROBLEM = random_problem(80, 10, 20)
 
@@ -90,7 +91,7 @@ def test_a_malformed_option_is_not_quoted(invoke):
     assert SECRET not in refusal
 
 
-@pytest.mark.parametrize("cache", ["simplecache", "filecache"])
+@pytest.mark.parametrize("cache", slow_but(["simplecache", "filecache"], "simplecache"))
 @pytest.mark.parametrize("name", ["m.mps", "dataset"])
 @pytest.mark.parametrize("is_scoped", [False, True])
 def test_what_is_written_through_a_cache_reaches_the_store_and_is_read_back(

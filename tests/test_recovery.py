@@ -24,6 +24,7 @@ from tests.conftest import start_cluster
 from tests.problems import highs_optimum, random_problem
 from tests.test_checkpoints import assert_same_bits, folders
 from tests.test_workers import assert_workers_become_clean, leftovers
+from tests.tiers import slow_but
 
 PROBLEM = random_problem(40, 30, 60, spread=3)
 ENDLESS = ["lp", "--tol", "1e-300", "--json"]
@@ -71,7 +72,7 @@ DEATHS = {
 }
 
 
-@pytest.mark.parametrize("phase", DEATHS)
+@pytest.mark.parametrize("phase", slow_but(DEATHS, "stepping"))
 def test_a_killed_worker_is_replaced_and_no_bit_changes(client, tmp_path, caplog, phase):
     whole, victim = distlp.solve(PROBLEM, client=client), max(client.nthreads())
     client.run(plant_death, *DEATHS[phase], workers=[victim])
@@ -97,6 +98,7 @@ def test_without_a_checkpoint_a_killed_worker_is_named(client, shared_memory):
     assert_workers_become_clean(client, [survivor])
 
 
+@pytest.mark.slow
 def test_a_frozen_worker_is_left_out_and_frees_its_shard_when_it_wakes(client, tmp_path, caplog):
     victim, pid = min(client.run(os.getpid).items())
     options = {"checkpoint": tmp_path, "checkpoint_every": 0, "grid": "2x1", "tol": 1e-6}
@@ -129,6 +131,7 @@ def solving(folder, *flags, **environment):
                 os.killpg(run.pid, signal.SIGKILL)
 
 
+@pytest.mark.slow
 def test_a_killed_client_leaves_clean_workers_and_a_checkpoint(client, tmp_path):
     flags = "--scheduler", client.scheduler.address, "--checkpoint", "saved", "--checkpoint-every", 0
     with solving(tmp_path, *flags, DASK_DISTLP__WORKER_TIMEOUT="3s"):
@@ -143,6 +146,7 @@ def listening(pids):
     return {each.laddr for pid in pids for each in psutil.Process(pid).net_connections() if each.status == "LISTEN"}
 
 
+@pytest.mark.slow
 def test_a_tls_cluster_gets_no_new_port_and_its_killed_scheduler_ends_the_solve(tmp_path):
     security = Security.temporary()
     (tmp_path / "cert.pem").write_text(security.tls_client_cert)
@@ -261,6 +265,7 @@ def test_the_time_limit_ends_a_wait_for_a_silent_scheduler(tmp_path, command):
         command("solve", "lp", "--scheduler", "tcp://{}:{}".format(*silent.getsockname()), "--time-limit", 0, expect=4)
 
 
+@pytest.mark.slow
 def test_a_stop_while_waiting_for_a_replacement_points_to_the_checkpoint(client, tmp_path):
     def strike():
         os.kill(max(client.run(os.getpid).values()), signal.SIGKILL)

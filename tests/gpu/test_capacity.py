@@ -122,6 +122,7 @@ def test_a_plan_that_cannot_fit_is_refused_with_a_count_that_would(datasets, fak
     assert needs[0] <= fake_device.memory < needs[1]
 
 
+@pytest.mark.slow
 def test_a_tile_that_does_not_fit_is_streamed_through_the_device(datasets, fake_device, monkeypatch, caplog):
     monkeypatch.setattr(gpu_footprint, "RESERVE_BYTES", 10_000)
     fake_device.memory = 3_700_000

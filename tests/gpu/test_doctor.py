@@ -46,6 +46,7 @@ def assert_healthy_gpus(findings):
         assert worker["dataset"]["fault"] is None
 
 
+@pytest.mark.slow
 def test_gpu_workers_are_checked_throughout(fake_gpu_client, dataset):
     address = fake_gpu_client(2).scheduler.address
     assert_healthy_gpus(json.loads(run("doctor", dataset, "--scheduler", address, "--json").stdout))

@@ -78,6 +78,7 @@ def job_environment(folder):
     return {**os.environ, **TWO_ABSENT_GPUS, **slurm, "PATH": path, "TMPDIR": str(tools)}
 
 
+@pytest.mark.slow
 def test_slurms_notice_ends_a_job_with_a_checkpoint(tmp_path):
     random_problem(50, 200, 300, spread=6).write(tmp_path / "lp")
     command = [CLUSTER / "slurm.sbatch", "solve", "lp", "--device", "cpu", "--tol", "1e-300", "--checkpoint", "saved"]
@@ -89,6 +90,7 @@ def test_slurms_notice_ends_a_job_with_a_checkpoint(tmp_path):
 
 
 @pytest.mark.parametrize("script", ["single-node.sh", "slurm.sbatch"])
+@pytest.mark.slow
 def test_a_script_solves_on_dask_cuda_workers_and_leaves_nothing(tmp_path, script):
     environment = job_environment(tmp_path)
     problem, name = random_problem(7, 8, 12, density=0.6, spread=0.0), "a $(touch run) 'problem' *"

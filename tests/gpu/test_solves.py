@@ -28,6 +28,7 @@ from tests.problems import highs_optimum, random_problem
 from tests.streaming import force_streaming
 from tests.test_certificates import CASES, assert_proved
 from tests.test_iteration import PROBLEMS, assert_follows_reference
+from tests.tiers import slow_but
 
 EASY = random_problem(8, 8, 12, density=0.6, spread=0.0)
 
@@ -213,7 +214,7 @@ class TestWithoutDriver:
         subprocess.run([sys.executable, "-c", f"import sys; {look}; assert 'cupy' not in sys.modules"], check=True)
 
 
-@pytest.mark.parametrize("grid", ["2x2", "1x2", "2x1"])
+@pytest.mark.parametrize("grid", slow_but(["2x2", "1x2", "2x1"], "1x2", "2x1"))
 def test_gpu_workers_follow_the_reference_and_reach_the_optimum(fake_gpu_client, grid):
     client = fake_gpu_client(int(grid[0]) * int(grid[2]))
     for name in ["diagonal", "sparse", "fewer rows than workers"] if grid == "2x2" else ["tall"]:

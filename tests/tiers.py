@@ -1,0 +1,7 @@
+"""Keeping `make test` short: it runs some of a test's cases, and `make test-slow` runs the rest."""
+
+import pytest
+
+
+def slow_but(cases, *quick):
+    return [case if case in quick else pytest.param(case, marks=pytest.mark.slow) for case in cases]
