@@ -252,7 +252,7 @@ def test_random_small_problems_agree_with_highs(problems):
         inside = np.hstack([plain.A.toarray(), np.eye(plain.shape[0])])[
             :, (values > lower + 1e-6) & (values < upper - 1e-6)
         ]
-        if np.linalg.matrix_rank(inside) == plain.shape[0]:  # so y is unique
+        if inside.size and np.linalg.matrix_rank(inside) == plain.shape[0]:  # so y is unique
             np.testing.assert_allclose(result.y * row_scale, solution.row_dual, atol=1e-4)
         return
     bounds = plain.row_lower, plain.row_upper, plain.col_lower, plain.col_upper

@@ -104,7 +104,7 @@ def test_huge_costs_elsewhere_do_not_hide_a_better_column():
 
 @pytest.mark.parametrize("values", [np.float64, np.float32, bool])
 def test_chosen_lines_are_copied_out_of_the_packed_form(values):
-    lines = sp.random_array((2500, 30), density=0.1, rng=0, format="csr").astype(values).astype(np.float64)
+    lines = sp.random_array((2500, 30), density=0.1, random_state=0, format="csr").astype(values).astype(np.float64)
     wanted = np.flatnonzero(np.random.default_rng(0).random(2500) < 0.2)
     lengths, indices, data = copy_lines(pack_lines(lines.copy(), 1), wanted)
     copied = sp.csr_array((data, indices, np.append(0, np.cumsum(lengths))), (wanted.size, 30))
