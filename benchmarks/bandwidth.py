@@ -17,18 +17,18 @@ import numpy as np
 
 from benchmarks import harness
 from benchmarks.harness import MB, print_row
-from distlp.algorithm.all_columns import Task, solve_tile
-from distlp.algorithm.budget import Budget
-from distlp.algorithm.measures import Check
-from distlp.algorithm.state import SolveState
-from distlp.algorithm.termination import StoppingTest
-from distlp.backends.interface import StepSizes
+from distlp.kernels.interface import StepSizes
+from distlp.linalg.tile import Tile
+from distlp.messages.progress import no_meter
+from distlp.methods.driver import Task, solve_tile
+from distlp.methods.state import SolveState
+from distlp.methods.termination.criteria import StoppingTest
+from distlp.methods.termination.kkt import Check
 from distlp.options import Options
 from distlp.problem import source_of
-from distlp.progress import no_meter
-from distlp.runtime.team import LocalTeam
-from distlp.shard.tile import Tile
+from distlp.runtime.executor import LocalTeam
 from distlp.solving.distribution import distribute
+from distlp.system.budget import Budget
 
 
 @numba.njit(nogil=True)

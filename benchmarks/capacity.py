@@ -9,12 +9,12 @@ import numpy as np
 
 from distlp.generators.flow import Flow
 from distlp.generators.transport import Transport
-from distlp.memory import format_bytes
-from distlp.pieces import Indices
-from distlp.shard.footprint import Variety
-from distlp.shard.gpu_footprint import MOST_GPUS, RESERVE_BYTES, gpu_bytes
-from distlp.shard.grid import choose_plan
-from distlp.shard.survey import Bins, Survey
+from distlp.model.pieces import Indices
+from distlp.partition.footprint import Variety
+from distlp.partition.gpu_footprint import MOST_GPUS, RESERVE_BYTES, gpu_bytes
+from distlp.partition.grid import choose_plan
+from distlp.partition.histogram import Bins, Survey
+from distlp.system.memory import format_bytes
 
 # Transport's entries are all 1 and its rows equalities. Columns vary in cost and step alone.
 VARIETIES = {Transport: Variety(0, (2, 2)), Flow: Variety(4, (3, 2))}

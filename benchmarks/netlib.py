@@ -17,8 +17,8 @@ import scipy.sparse as sp
 
 import distlp
 from benchmarks.harness import geometric_mean, models_in, print_row
-from distlp.io.location import Location
 from distlp.problem import source_of
+from distlp.storage.stores.location import Location
 from distlp.verification.verdict import verify
 
 UNITS = {

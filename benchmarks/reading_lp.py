@@ -48,7 +48,7 @@ def read(reader: str, path: str) -> int:
 
         return with_highs(Path(path))
     import distlp
-    from distlp.pieces import Entries
+    from distlp.model.pieces import Entries
     from distlp.problem import source_of
 
     if reader == "distlp.read":

@@ -3,11 +3,11 @@
 import logging
 
 from distlp.api import solve
-from distlp.errors import ClusterError, DistlpError, InputError, StorageError
 from distlp.interfaces.scipy import linprog
+from distlp.messages.errors import ClusterError, DistlpError, InputError, StorageError
 from distlp.problem import Problem, read
 from distlp.result import Progress, Result, Status
-from distlp.version import __version__
+from distlp.system.version import __version__
 from distlp.writer import DatasetWriter
 
 __all__ = [

@@ -6,13 +6,13 @@ from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
-from distlp.io.location import Location
-from distlp.io.sources import Duplicates
-from distlp.memory import parse_bytes
 from distlp.options import DEFAULT_TOLERANCE, ClusterOptions, Device, MethodName, Options, Switch, parse_grid
 from distlp.problem import Path, Problem, source_of
 from distlp.result import Progress, Result
-from distlp.signals import signals_set
+from distlp.storage.sources import Duplicates
+from distlp.storage.stores.location import Location
+from distlp.system.memory import parse_bytes
+from distlp.system.signals import signals_set
 
 
 def solve(
@@ -81,7 +81,7 @@ def solve(
         storage_options: Passed to fsspec for URLs.
         callback: Called with a `Progress` at every check. If it returns True, the solve is interrupted.
     """
-    from distlp.solving.run import Run
+    from distlp.solving.job import Run
     from distlp.solving.warm_start import WarmStart
 
     options = Options(

@@ -8,7 +8,7 @@ import re
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
-from distlp.errors import InputError
+from distlp.messages.errors import InputError
 
 Device: TypeAlias = Literal["auto", "cpu", "cuda"]
 DEVICES = ("auto", "cpu", "cuda")
@@ -17,39 +17,6 @@ SWITCHES = ("auto", "on", "off")
 MethodName: TypeAlias = Literal["halpern", "pdlp"]
 METHODS = ("halpern", "pdlp")
 DEFAULT_TOLERANCE = 1e-4
-GUARD_FACTOR = 100
-"""The guard allows each single row and column this many times the tolerance."""
-DISTANT_BOUND = 10
-"""A column's bound counts as infinite in the guard if it is further from x than this many times |x|."""
-NEGLIGIBLE_SHARE = 1e-12
-"""Nonzero bounds or costs may go unmet only if they carry no more than this share of the turnover."""
-ZERO_OBJECTIVE = 10
-"""An objective within this many times its estimated error of zero may be zero."""
-RAY_TOLERANCE = 1e-6
-"""A ray may violate a line by this share of the line's terms, times its gain's share of the gain's terms."""
-ROUNDED_ENTRY = 1e-13
-"""Entries below this share of their line may be roundings of zero, and need not block a ray."""
-RAY_MARGIN = 1e-12
-"""A ray's gain must exceed this share of all that was added up to get it."""
-
-
-def waiving_factor(tol: float) -> float:
-    """PDLP's test is waived where the guard holds at a tolerance this many times tighter."""
-    return min(max(tol / 1e-11, 1.0), 100.0)
-
-
-def price_allowance(total: float, norm: float) -> float:
-    """What the rows' violations may be worth, given the sum and the Euclidean norm of their worth at today's duals.
-
-    The duals of a few rows may still be growing, but the noise in a million rows does not all grow at once.
-    """
-    return min(5 * total, total + 10 * norm)
-
-
-def objective_floors(gap_tol: float) -> tuple[float, float]:
-    """The least scale of an objective as a share of its terms, and that of one which may be zero."""
-    rounding = 1e-14 / gap_tol
-    return max(1e-6, rounding), max(1e-4, rounding)
 
 
 @dataclass(frozen=True)

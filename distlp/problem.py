@@ -8,20 +8,20 @@ from functools import cached_property
 from math import inf
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from distlp.errors import InputError
-from distlp.io.arrays import Arrays, checked_arrays
-from distlp.io.location import Location
-from distlp.io.sources import DUPLICATE_RULES, Duplicates, is_dataset, naming_culprits, open_source
-from distlp.memory import parse_bytes
+from distlp.messages.errors import InputError
+from distlp.messages.progress import Meter, no_meter
+from distlp.messages.wording import as_html, sizes
+from distlp.model.arrays import Arrays, checked_arrays
+from distlp.model.pieces import Floats, Sense, Source
 from distlp.options import check_choice
-from distlp.pieces import Floats, Sense, Source
-from distlp.progress import Meter, no_meter
-from distlp.wording import as_html, sizes
+from distlp.storage.sources import DUPLICATE_RULES, Duplicates, is_dataset, naming_culprits, open_source
+from distlp.storage.stores.location import Location
+from distlp.system.memory import parse_bytes
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
-    from distlp.io.dataset import Dataset
+    from distlp.storage.datasets.reader import Dataset
 
 Path: TypeAlias = str | os.PathLike[str]
 
@@ -124,7 +124,7 @@ class Problem:
         storage_options: Mapping[str, Any] | None = None,
     ) -> None:
         """Write a dataset, or an MPS file if `path` ends in `.mps`, perhaps with a compressor's suffix."""
-        from distlp.io.convert import convert
+        from distlp.storage.convert import convert
 
         convert(
             self._source,

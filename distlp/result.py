@@ -11,8 +11,8 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from distlp.pieces import Floats
-from distlp.wording import as_html, as_text, counted, duration, summary
+from distlp.messages.wording import as_html, as_text, counted, duration, summary
+from distlp.model.pieces import Floats
 
 Fetch: TypeAlias = Callable[[Literal["primal", "dual"]], tuple[Floats, Floats]]
 

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from distlp.errors import InputError
-from distlp.io import checking
-from distlp.io.location import Location
+from distlp.messages.errors import InputError
+from distlp.model import checking
+from distlp.model.pieces import Cols, Entries, Header, Indices, Rows, Sense, spans
 from distlp.options import whole_number
-from distlp.pieces import Cols, Entries, Header, Indices, Rows, Sense, spans
 from distlp.problem import Path
+from distlp.storage.stores.location import Location
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -50,7 +50,7 @@ class DatasetWriter:
         self._sink: Any = None
 
     def __enter__(self) -> DatasetWriter:
-        from distlp.io.dataset_writer import DatasetSink
+        from distlp.storage.datasets.writer import DatasetSink
 
         self._sink = DatasetSink(self._target, overwrite=self._overwrite, scratch=self._scratch)
         return self

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from distlp.shard.allotment import Allotment
+from distlp.partition.memory_plan import Allotment
 
 
 def force_streaming(monkeypatch, resident_bytes=0, panel_bytes=20_000):

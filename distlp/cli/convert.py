@@ -6,7 +6,7 @@ import click
 
 from distlp.cli import flags
 from distlp.display.showing import showing
-from distlp.wording import printable, sizes
+from distlp.messages.wording import printable, sizes
 
 
 @click.command(short_help="Convert between MPS, LP format and datasets.")
@@ -18,7 +18,7 @@ from distlp.wording import printable, sizes
 @flags.quiet
 def convert(open_input: flags.OpenInput, locate: flags.Locate, out: str, quiet: bool, **options: Any) -> None:
     """Write INPUT as a dataset at OUT, or as MPS if OUT ends in .mps or .mps.gz, or is - or a pipe."""
-    from distlp.io.convert import convert
+    from distlp.storage.convert import convert
 
     target = locate(out)
     with showing(quiet) as display:

@@ -8,10 +8,10 @@ import click
 from distlp.cli import flags
 from distlp.cli.printing import print_fields, print_json
 from distlp.display.showing import showing
-from distlp.io.location import Location
-from distlp.memory import format_bytes
+from distlp.messages.wording import printable
 from distlp.options import DEVICES, ClusterOptions, Device
-from distlp.wording import printable
+from distlp.storage.stores.location import Location
+from distlp.system.memory import format_bytes
 
 
 @click.command(short_help="Check every worker's device, kernels and collectives.")
@@ -31,7 +31,7 @@ def doctor(dataset: str | None, cluster: ClusterOptions, device: Device, as_json
 
     The exit code is 1 if anything is at fault.
     """
-    from distlp.doctor import examine
+    from distlp.diagnostics.doctor import examine
 
     with showing(quiet):
         findings = examine(cluster, device, None if dataset is None else Location.of(dataset))

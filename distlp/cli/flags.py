@@ -9,14 +9,14 @@ from typing import Any
 
 import click
 
-from distlp.errors import InputError
-from distlp.io.credentials import is_secret
-from distlp.io.location import Location
-from distlp.io.sources import DUPLICATE_RULES, Duplicates, open_source
-from distlp.memory import parse_bytes
+from distlp.messages.errors import InputError
+from distlp.messages.progress import Meter
+from distlp.model.pieces import Source
 from distlp.options import ClusterOptions
-from distlp.pieces import Source
-from distlp.progress import Meter
+from distlp.storage.sources import DUPLICATE_RULES, Duplicates, open_source
+from distlp.storage.stores.credentials import is_secret
+from distlp.storage.stores.location import Location
+from distlp.system.memory import parse_bytes
 
 Command = Callable[..., Any]
 Locate = Callable[[str], Location]

@@ -9,8 +9,8 @@ from distlp.display.showing import showing
 from distlp.generators.flow import Flow
 from distlp.generators.instance import Instance
 from distlp.generators.transport import COSTS, Transport
+from distlp.messages.wording import printable, sizes
 from distlp.options import ClusterOptions
-from distlp.wording import printable, sizes
 
 
 @click.group()

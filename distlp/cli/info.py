@@ -8,10 +8,10 @@ import click
 from distlp.cli import flags
 from distlp.cli.printing import print_fields, print_json
 from distlp.display.showing import showing
-from distlp.errors import InputError
-from distlp.memory import format_bytes, parse_bytes
+from distlp.messages.errors import InputError
+from distlp.messages.wording import sizes
 from distlp.options import parse_grid
-from distlp.wording import sizes
+from distlp.system.memory import format_bytes, parse_bytes
 
 _USUAL_GPU_MEMORY = "80GB"
 
@@ -39,7 +39,7 @@ def info(
     **resources: Any,
 ) -> None:
     """Show the sizes and magnitudes of INPUT, and the layout and memory that a solve would use."""
-    from distlp.inspection import inspect
+    from distlp.diagnostics.inspection import inspect
 
     shape = parse_grid(grid)
     if gpus and workers and gpus != workers:

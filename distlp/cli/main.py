@@ -14,10 +14,10 @@ from distlp.cli.info import info
 from distlp.cli.report import report
 from distlp.cli.solve import solve
 from distlp.cli.verify import verify
-from distlp.errors import DistlpError, InputError
-from distlp.io.credentials import redacted
-from distlp.version import __version__
-from distlp.wording import printable
+from distlp.messages.errors import DistlpError, InputError
+from distlp.messages.wording import printable
+from distlp.storage.stores.credentials import redacted
+from distlp.system.version import __version__
 
 
 class _Commands(click.Group):

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from distlp.wording import as_text
+from distlp.messages.wording import as_text
 
 
 def print_fields(fields: Mapping[str, str]) -> None:

@@ -4,8 +4,8 @@ import click
 
 from distlp.cli import flags
 from distlp.display.showing import showing
-from distlp.io.solution import REPORT
-from distlp.wording import printable
+from distlp.messages.wording import printable
+from distlp.storage.solution import REPORT
 
 
 @click.command(short_help="Draw a solve's convergence, time and traffic as one HTML page.")

@@ -10,11 +10,11 @@ import click
 from distlp.cli import flags
 from distlp.cli.printing import print_fields, print_json
 from distlp.display.showing import showing
-from distlp.io.solution import result_document
+from distlp.messages.wording import summary
 from distlp.options import DEFAULT_TOLERANCE, DEVICES, METHODS, SWITCHES, ClusterOptions, Options, parse_grid
 from distlp.result import Status
-from distlp.signals import signals_set
-from distlp.wording import summary
+from distlp.storage.solution import result_document
+from distlp.system.signals import signals_set
 
 EXIT_CODES = {
     Status.OPTIMAL: 0,
@@ -80,7 +80,7 @@ def solve(
     """
     interrupt, began = threading.Event(), time.monotonic()
     with signals_set(interrupt, owns_process=True), showing(quiet) as display:
-        from distlp.solving.run import Run
+        from distlp.solving.job import Run
         from distlp.solving.warm_start import WarmStart
 
         target, checkpoints = (None if place is None else locate(place) for place in (out, checkpoint))

@@ -8,7 +8,7 @@ import click
 from distlp.cli import flags
 from distlp.cli.printing import print_fields, print_json
 from distlp.display.showing import showing
-from distlp.wording import figure_fields
+from distlp.messages.wording import figure_fields
 
 
 @click.command(short_help="Check a solution against its problem.")

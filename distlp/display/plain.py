@@ -5,8 +5,8 @@ import time
 
 import click
 
+from distlp.messages.wording import duration, printable
 from distlp.result import Progress
-from distlp.wording import duration, printable
 
 HEADINGS = f"{'step':>10} {'objective':>16} {'primal res':>10} {'dual res':>9} {'gap':>8} {'steps/s':>9} {'time':>12}"
 _LINE_SECONDS = (1.0, 30.0)

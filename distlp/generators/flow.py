@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from distlp.errors import InputError
 from distlp.generators.instance import Section, check_size, index_pieces
 from distlp.generators.randomness import Shuffle, uniform
+from distlp.messages.errors import InputError
+from distlp.model.pieces import PIECE_LENGTH, Cols, Entries, Floats, Header, Indices, Rows
 from distlp.options import whole_number
-from distlp.pieces import PIECE_LENGTH, Cols, Entries, Floats, Header, Indices, Rows
 
 _ARCS_PER_NODE = 8
 _USED_SHARE = 0.125

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from distlp.errors import InputError
-from distlp.pieces import PIECE_LENGTH, Cols, Entries, Header, Indices, Rows
+from distlp.messages.errors import InputError
+from distlp.model.pieces import PIECE_LENGTH, Cols, Entries, Header, Indices, Rows
 
 MOST_NONZEROS = 10**13
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from distlp.pieces import Floats, Indices
+from distlp.model.pieces import Floats, Indices
 
 _WEYL = np.uint64(0x9E3779B97F4A7C15)
 _SPLITMIX = ((30, np.uint64(0xBF58476D1CE4E5B9)), (27, np.uint64(0x94D049BB133111EB)))

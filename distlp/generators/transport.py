@@ -11,8 +11,8 @@ import numpy as np
 
 from distlp.generators.instance import Section, check_size, index_pieces
 from distlp.generators.randomness import uniform
+from distlp.model.pieces import Cols, Entries, Floats, Header, Indices, Rows
 from distlp.options import check_choice, whole_number
-from distlp.pieces import Cols, Entries, Floats, Header, Indices, Rows
 
 COSTS = ("sqeuclidean", "l1", "random")
 _BLOBS = 5

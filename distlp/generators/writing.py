@@ -4,18 +4,18 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
-from distlp.backends.devices import usable_cores
 from distlp.generators.instance import Instance, index_pieces
-from distlp.io.dataset_writer import DATASET, RowBlock, commit_dataset, write_lines, write_row_block
-from distlp.io.location import Location
-from distlp.io.output import OutputDirectory
-from distlp.io.table_writer import RECORDS_PER_FILE
-from distlp.memory import MB, RUNTIME_BYTES, machine_limit, require_memory
+from distlp.kernels.devices import usable_cores
+from distlp.messages.progress import Meter, no_meter
+from distlp.model.pieces import Cols, Rows
 from distlp.options import ClusterOptions
-from distlp.pieces import Cols, Rows
-from distlp.progress import Meter, no_meter
 from distlp.runtime.cluster import connect
 from distlp.runtime.tasks import run_tasks
+from distlp.storage.datasets.writer import DATASET, RowBlock, commit_dataset, write_lines, write_row_block
+from distlp.storage.parquet.writer import RECORDS_PER_FILE
+from distlp.storage.stores.location import Location
+from distlp.storage.stores.output import OutputDirectory
+from distlp.system.memory import MB, RUNTIME_BYTES, machine_limit, require_memory
 
 _TASK_BYTES = 150 * MB
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from distlp.api import solve
-from distlp.errors import InputError
+from distlp.messages.errors import InputError
 from distlp.problem import Problem
 from distlp.result import Progress, Result, Status
 

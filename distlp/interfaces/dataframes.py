@@ -4,14 +4,14 @@ from collections.abc import Mapping
 from typing import Any
 
 from distlp.interfaces.calling import missing
-from distlp.io import checking
-from distlp.io.location import Location
-from distlp.pieces import Sense
+from distlp.model import checking
+from distlp.model.pieces import Sense
 from distlp.problem import Path, Problem, read
+from distlp.storage.stores.location import Location
 
 try:
-    from distlp.io.frames.reading import Solution
-    from distlp.io.frames.writing import write_frames
+    from distlp.storage.frames.reading import Solution
+    from distlp.storage.frames.writing import write_frames
 except ImportError as error:
     raise missing("pandas", "dataframes") from error
 

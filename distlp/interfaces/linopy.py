@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from distlp.errors import InputError
 from distlp.interfaces.calling import has_point, missing, solve_with
-from distlp.pieces import Floats
+from distlp.messages.errors import InputError
+from distlp.model.pieces import Floats
 from distlp.problem import Problem
 from distlp.result import Result, Status
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from distlp.errors import InputError
 from distlp.interfaces.calling import KEYWORDS, has_point, solve_with
-from distlp.io import checking
+from distlp.messages.errors import InputError
+from distlp.model import checking
+from distlp.model.pieces import INFINITE_BOUND, Floats
 from distlp.options import METHODS, check_choice
-from distlp.pieces import INFINITE_BOUND, Floats
 from distlp.problem import Problem
 from distlp.result import Progress, Result, Status
 

@@ -4,14 +4,14 @@ from itertools import pairwise
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from distlp.errors import InputError
-from distlp.io.location import Location
-from distlp.io.solution import RESULT, find_solution, is_report, read_history, read_result
-from distlp.memory import format_bytes
+from distlp.messages.errors import InputError
+from distlp.messages.wording import duration, printable, sizes, summary
 from distlp.report import chart
 from distlp.report.chart import Chart
 from distlp.result import Progress, Status
-from distlp.wording import duration, printable, sizes, summary
+from distlp.storage.solution import RESULT, find_solution, is_report, read_history, read_result
+from distlp.storage.stores.location import Location
+from distlp.system.memory import format_bytes
 
 _ERRORS = ("primal_residual", "dual_residual", "gap")
 

@@ -11,14 +11,14 @@ from contextlib import ExitStack, contextmanager, suppress
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
-from distlp.backends.devices import count_gpus
-from distlp.errors import ClusterError, InputError
-from distlp.io.credentials import without_credentials
+from distlp.kernels.devices import count_gpus
+from distlp.messages.errors import ClusterError, InputError
+from distlp.messages.progress import Meter
 from distlp.options import ClusterOptions
-from distlp.progress import Meter
+from distlp.storage.stores.credentials import without_credentials
 
 if TYPE_CHECKING:
-    from distlp.runtime.team import Team
+    from distlp.runtime.executor import Team
 
 logger = logging.getLogger(__name__)
 
@@ -49,7 +49,7 @@ def connect(options: ClusterOptions, device: str = "cpu", watch: Callable[[], No
         return
     from distributed import Client
 
-    from distlp.runtime.staffing import wait_for_workers
+    from distlp.runtime.discovery import wait_for_workers
 
     with ExitStack() as stack:
         if options.client is not None:
@@ -75,14 +75,14 @@ def form_team(
 ) -> "Team":
     """Of the named workers, or else of all; or with no client, of this process."""
     if client is None:
-        from distlp.runtime.team import LocalTeam
+        from distlp.runtime.executor import LocalTeam
 
         def watchful(phase: str, done: float, total: float | None) -> None:
             watch()
             meter(phase, done, total)
 
         return LocalTeam(watchful)
-    from distlp.runtime.dask_team import DaskTeam
+    from distlp.runtime.dask_executor import DaskTeam
 
     return DaskTeam(client, meter, watch, workers)
 

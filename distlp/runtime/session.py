@@ -19,14 +19,14 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
-from distlp.backends.devices import usable_cores
-from distlp.errors import ClusterError, DistlpError
-from distlp.io.credentials import redacted
-from distlp.memory import machine_limit
-from distlp.runtime.mesh import Mesh
+from distlp.kernels.devices import usable_cores
+from distlp.messages.errors import ClusterError, DistlpError
 from distlp.runtime.settings import Settings
-from distlp.runtime.worker_peers import WorkerPeers
-from distlp.shard.shard import Shard
+from distlp.runtime.shard import Shard
+from distlp.runtime.transports.channels import Mesh
+from distlp.runtime.transports.world import WorkerPeers
+from distlp.storage.stores.credentials import redacted
+from distlp.system.memory import machine_limit
 
 _sessions: dict[str, "Session"] = {}
 _package_logger = logging.getLogger("distlp")

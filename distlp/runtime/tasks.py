@@ -8,9 +8,9 @@ from contextlib import suppress
 from functools import cache
 from typing import Any, TypeVar
 
-from distlp.errors import ClusterError, DistlpError
-from distlp.io.credentials import redacted
+from distlp.messages.errors import ClusterError, DistlpError
 from distlp.runtime.settings import Settings
+from distlp.storage.stores.credentials import redacted
 
 Answer = TypeVar("Answer")
 _POLL_SECONDS = 0.1

@@ -4,33 +4,35 @@ import logging
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
-from distlp.algorithm.all_columns import Task, solve_tile
-from distlp.algorithm.budget import Budget
-from distlp.algorithm.certificates import is_exact
-from distlp.algorithm.extent import Extent, wants_working_set
-from distlp.algorithm.measures import Check, Measures, Norms
-from distlp.algorithm.preconditioning import precondition
-from distlp.algorithm.state import SolveState
-from distlp.backends.interface import Axis
-from distlp.errors import InputError
-from distlp.io.arrays import Arrays
-from distlp.io.sources import is_dataset
-from distlp.memory import RUNTIME_BYTES, format_bytes, machine_limit
+from distlp.messages.errors import InputError
+from distlp.methods import iterates
+from distlp.methods.certificates.coordinator import is_exact
+from distlp.methods.driver import Task, solve_tile
+from distlp.methods.scaling.coordinator import precondition
+from distlp.methods.state import SolveState
+from distlp.methods.termination.kkt import Check, Measures
+from distlp.methods.working_set.sizing import Extent, wants_working_set
+from distlp.model.arrays import Arrays
+from distlp.model.axis import Axis
+from distlp.model.norms import Norms
+from distlp.model.pieces import Floats, Source
 from distlp.options import Options
-from distlp.pieces import Floats, Source
 from distlp.result import Result, Status, WorkerLoad
-from distlp.runtime.team import LocalTeam, Team
-from distlp.shard import iterates
-from distlp.shard.shard import Shard
-from distlp.solving import highs, presolve, reporting, vectors
+from distlp.runtime.executor import LocalTeam, Team
+from distlp.runtime.shard import Shard
+from distlp.solving import reporting, vectors
+from distlp.solving.cancellation import Lookout
 from distlp.solving.distribution import Distributed, distribute
 from distlp.solving.record import Record
-from distlp.solving.stopping import Lookout
 from distlp.solving.warm_start import WarmStart
+from distlp.storage.sources import is_dataset
+from distlp.system.budget import Budget
+from distlp.system.memory import RUNTIME_BYTES, format_bytes, machine_limit
+from distlp.transforms import highs, presolve
 
 if TYPE_CHECKING:
-    from distlp.algorithm.working_set import WorkingSetMethod
-    from distlp.solving.checkpoints import Checkpoints
+    from distlp.methods.working_set.coordinator import WorkingSetMethod
+    from distlp.solving.checkpoints.coordinator import Checkpoints
 
 logger = logging.getLogger(__name__)
 
@@ -127,7 +129,7 @@ class Attempt:
         return Task(self.team, self.record.test, budget, state, self.record.observe, self.options.polish, offset=offset)
 
     def _working_set_method(self, problem: Distributed, task: Task) -> "WorkingSetMethod":
-        from distlp.algorithm.working_set import WorkingSetMethod
+        from distlp.methods.working_set.coordinator import WorkingSetMethod
 
         return WorkingSetMethod(task, problem.extent, self.record.device, problem.fits)
 
@@ -172,14 +174,15 @@ class Attempt:
         if status not in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE, Status.NUMERICAL_ERROR):
             with self.budget.stopwatch("presolve"):
                 point = vectors.InMemory(self.team, problem.header)
-                self.start = reduction.undo(point("primal"), point("dual"), check.weight or None)
+                original_point = reduction.postsolve(point("primal"), point("dual"))
+                self.start = original_point and WarmStart(None, original_point, check.weight or None)
         record.presolved = self.start is not None
         return replace(Check.before_start(), iterations=check.iterations, restarts=check.restarts)
 
     def _resume(self) -> tuple[Distributed, SolveState] | None:
         if self.checkpoints is None:
             return None
-        from distlp.io.checkpoint import Damaged
+        from distlp.storage.checkpoint import Damaged
 
         for folder, saved in self.checkpoints.candidates():
             state, options = saved.state, self.options
@@ -206,7 +209,7 @@ class Attempt:
 
     def _cross_over(self, problem: Arrays, task: Task, check: Check) -> Check:
         """The vertex stands only if it passes the stopping test too."""
-        from distlp.solving.crossover import find_vertex
+        from distlp.transforms.crossover import find_vertex
 
         x, y = vectors.copy_of_point(self.team, problem.header)
         with self.budget.stopwatch("scaling"):  # a working set and classic PDLP leave no units behind

@@ -5,16 +5,16 @@ import math
 
 import numpy as np
 
-from distlp.backends.devices import Gpu, NoGpu, find_gpu, obstacle_to_cuda
-from distlp.errors import ClusterError, InputError
-from distlp.memory import format_bytes
+from distlp.kernels.devices import Gpu, NoGpu, find_gpu, obstacle_to_cuda
+from distlp.messages.errors import ClusterError, InputError
 from distlp.options import Device
-from distlp.runtime.team import Team
-from distlp.shard.allotment import DeviceRoom, least_panel_bytes
-from distlp.shard.footprint import Variety
-from distlp.shard.grid import Plan
-from distlp.shard.shard import Shard
-from distlp.shard.survey import Survey
+from distlp.partition.footprint import Variety
+from distlp.partition.grid import Plan
+from distlp.partition.histogram import Survey
+from distlp.partition.memory_plan import DeviceRoom, least_panel_bytes
+from distlp.runtime.executor import Team
+from distlp.runtime.shard import Shard
+from distlp.system.memory import format_bytes
 
 logger = logging.getLogger(__name__)
 
@@ -40,7 +40,7 @@ def free_device_bytes(team: Team, device: str) -> float:
     """What the fullest GPU has for our arrays. A CPU sets no bound of its own."""
     if device != "cuda":
         return math.inf
-    from distlp.shard.gpu_footprint import RESERVE_BYTES
+    from distlp.partition.gpu_footprint import RESERVE_BYTES
 
     return min(gpu.free_bytes if isinstance(gpu, Gpu) else 0 for gpu in team.run(_find_gpu)) - RESERVE_BYTES
 
@@ -49,7 +49,7 @@ def device_rooms(team: Team, device: str, plan: Plan, survey: Survey, variety: V
     """By rank, if the device has a memory of its own. Refuses a plan that does not fit even when streamed."""
     if device != "cuda":
         return None
-    from distlp.shard.gpu_footprint import MOST_GPUS, RESERVE_BYTES, gpu_bytes, gpus_needed, unstreamed_bytes
+    from distlp.partition.gpu_footprint import MOST_GPUS, RESERVE_BYTES, gpu_bytes, gpus_needed, unstreamed_bytes
 
     free = np.array([gpu.free_bytes if isinstance(gpu, Gpu) else 0 for gpu in team.run(_find_gpu)])
     needed, for_panels = (
@@ -74,6 +74,6 @@ def _find_gpu(shard: Shard) -> Gpu | NoGpu:
 
 
 def _kernel_fault(shard: Shard) -> str | None:
-    from distlp.backends.cuda.comparison import BRIEF, compare
+    from distlp.kernels.cuda.comparison import BRIEF, compare
 
     return compare(BRIEF)[1]

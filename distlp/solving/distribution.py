@@ -3,25 +3,25 @@
 import logging
 from dataclasses import dataclass, replace
 
-from distlp.algorithm.extent import Extent, wants_working_set
-from distlp.backends.interface import Axis
-from distlp.errors import InputError
-from distlp.io.arrays import Arrays
-from distlp.io.sources import is_dataset, naming_culprits
-from distlp.memory import format_bytes
+from distlp.messages.errors import InputError
+from distlp.messages.wording import sizes
+from distlp.methods.working_set.sizing import Extent, wants_working_set
+from distlp.model.arrays import Arrays
+from distlp.model.axis import Axis
+from distlp.model.pieces import Entries, Header, Source
 from distlp.options import Options
-from distlp.pieces import Entries, Header, Source
-from distlp.runtime.team import LocalTeam, Team
-from distlp.shard.allotment import Allotment
-from distlp.shard.footprint import Variety, variety_of
-from distlp.shard.grid import Plan, choose_plan
-from distlp.shard.loading import LARGEST_PANEL, Assignment, CrossedBounds
-from distlp.shard.shard import Shard
-from distlp.shard.survey import Bins, Survey
+from distlp.partition.footprint import Variety, variety_of
+from distlp.partition.grid import Plan, choose_plan
+from distlp.partition.histogram import Bins, Survey
+from distlp.partition.loading import LARGEST_PANEL, Assignment, CrossedBounds
+from distlp.partition.memory_plan import Allotment
+from distlp.runtime.executor import LocalTeam, Team
+from distlp.runtime.shard import Shard
 from distlp.solving.devices import device_rooms, free_device_bytes
 from distlp.solving.resources import DELIVERED_SHARE, Resources, prepare_scratch
 from distlp.solving.warm_start import WarmStart
-from distlp.wording import sizes
+from distlp.storage.sources import is_dataset, naming_culprits
+from distlp.system.memory import format_bytes
 
 logger = logging.getLogger(__name__)
 

@@ -4,11 +4,11 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from distlp.algorithm.measures import Check
-from distlp.algorithm.termination import StoppingTest
+from distlp.messages.progress import Stopwatch
+from distlp.methods.termination.criteria import StoppingTest
+from distlp.methods.termination.kkt import Check
+from distlp.model.pieces import Header
 from distlp.options import MethodName
-from distlp.pieces import Header
-from distlp.progress import Stopwatch
 from distlp.result import Basis, History, Progress, Result, Status, WorkerLoad
 from distlp.solving import reporting, vectors
 

@@ -4,17 +4,17 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from distlp.algorithm.certificates import AXIS_OF
-from distlp.algorithm.measures import Check
-from distlp.algorithm.termination import StoppingTest
-from distlp.backends.interface import Axis
-from distlp.pieces import Header
+from distlp.methods.certificates import worker as rays
+from distlp.methods.certificates.coordinator import AXIS_OF
+from distlp.methods.certificates.worker import Ray
+from distlp.methods.termination.criteria import StoppingTest
+from distlp.methods.termination.kkt import Check
+from distlp.model.axis import Axis
+from distlp.model.pieces import Header
+from distlp.partition.loading import CrossedBounds
 from distlp.result import Progress, Status
-from distlp.runtime.team import Team
-from distlp.shard import rays
-from distlp.shard.loading import CrossedBounds
-from distlp.shard.rays import Ray
-from distlp.shard.shard import Shard
+from distlp.runtime.executor import Team
+from distlp.runtime.shard import Shard
 
 _LINES_NAMED = 5
 _NEARLY_FEASIBLE = 0.02

@@ -3,14 +3,14 @@
 from collections import Counter
 from dataclasses import dataclass
 
-from distlp.errors import InputError
-from distlp.io.scratch import remove_abandoned, require_scratch
+from distlp.messages.errors import InputError
 from distlp.options import Options
-from distlp.runtime.team import Team
-from distlp.shard.allotment import Allotment, DeviceRoom, allot
-from distlp.shard.footprint import Variety
-from distlp.shard.grid import Plan
-from distlp.shard.shard import Shard
+from distlp.partition.footprint import Variety
+from distlp.partition.grid import Plan
+from distlp.partition.memory_plan import Allotment, DeviceRoom, allot
+from distlp.runtime.executor import Team
+from distlp.runtime.shard import Shard
+from distlp.storage.scratch import remove_abandoned, require_scratch
 
 DELIVERED_SHARE = 0.125
 """Of the limit: what pieces that were sent to a rank may take while they wait for loading."""

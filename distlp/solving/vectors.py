@@ -8,15 +8,15 @@ from typing import Any, Literal
 
 import numpy as np
 
-from distlp.backends.interface import Axis
-from distlp.errors import ClusterError, InputError
-from distlp.io.location import Location
-from distlp.io.scratch import scratch_directory
-from distlp.io.solution import Values, assemble, open_values, read_values, require_same_result
-from distlp.pieces import Floats, Header
-from distlp.runtime.team import Team
-from distlp.shard import scaling
-from distlp.shard.shard import Shard
+from distlp.messages.errors import ClusterError, InputError
+from distlp.methods.scaling import worker as scaling
+from distlp.model.axis import Axis
+from distlp.model.pieces import Floats, Header
+from distlp.runtime.executor import Team
+from distlp.runtime.shard import Shard
+from distlp.storage.scratch import scratch_directory
+from distlp.storage.solution import Values, assemble, open_values, read_values, require_same_result
+from distlp.storage.stores.location import Location
 
 Table = Literal["primal", "dual"]
 SHORT_VECTORS = 1 << 21

@@ -10,16 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from distlp.backends.interface import Axis
-from distlp.errors import InputError
-from distlp.io import checking
-from distlp.io.location import Location
-from distlp.io.solution import RESULT, Values, find_solution, open_values, read_result
-from distlp.pieces import Header, spans
+from distlp.messages.errors import InputError
+from distlp.model import checking
+from distlp.model.axis import Axis
+from distlp.model.pieces import Header, spans
 from distlp.result import Result, Status
-from distlp.runtime.team import Team
-from distlp.shard.export import FOLDERS
-from distlp.shard.shard import Shard
+from distlp.runtime.executor import Team
+from distlp.runtime.export import FOLDERS
+from distlp.runtime.shard import Shard
+from distlp.storage.solution import RESULT, Values, find_solution, open_values, read_result
+from distlp.storage.stores.location import Location
 
 _NAMES = {Axis.ROWS: ("y", "rows"), Axis.COLS: ("x", "columns")}
 

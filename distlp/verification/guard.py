@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distlp import options
-from distlp.pieces import Cols, Floats, Header, Rows
+from distlp.model import tolerances
+from distlp.model.pieces import Cols, Floats, Header, Rows
 from distlp.verification.products import Examined
 
 
@@ -28,7 +28,7 @@ class _Violations:
         size, price = examined.magnitude + datum, np.abs(examined.value)
         self.lines += size.size
         self.turnover += float((price * size).sum())
-        found = np.flatnonzero(~(violation <= options.GUARD_FACTOR * self.tol * size))
+        found = np.flatnonzero(~(violation <= tolerances.GUARD_FACTOR * self.tol * size))
         if found.size:
             size, price, datum = size[found], price[found], datum[found]
             self.carried += float((price * size).sum())
@@ -41,7 +41,7 @@ class _Violations:
     def faults(self, objective_scale: float) -> list[str]:
         money = max(self.turnover, objective_scale)
         spare = self.tol - self.unpriced / max(self.lines, 1)
-        if spare >= 0 and self.carried <= spare * money and self.carried_by_data <= options.NEGLIGIBLE_SHARE * money:
+        if spare >= 0 and self.carried <= spare * money and self.carried_by_data <= tolerances.NEGLIGIBLE_SHARE * money:
             return []
         return [f"{self.noun} {-self.worst[-1]} fails the guard"]
 
@@ -50,7 +50,7 @@ class Guard:
     def __init__(self, header: Header, tol: float, gap_tol: float) -> None:
         """It is applied at these tolerances, and at the tighter ones at which PDLP's test is waived."""
         self._sign, self._offset, self._gap_tol = header.sign, header.offset, gap_tol
-        self._factors = 1.0, options.waiving_factor(tol)
+        self._factors = 1.0, tolerances.waiving_factor(tol)
         self._rows, self._cols = ([_Violations(noun, tol / f) for f in self._factors] for noun in ("row", "column"))
         self._objective = self._terms = self._weighted_violation = self._its_squares = self._gap = 0.0
         self._has_costs = False
@@ -75,7 +75,7 @@ class Guard:
     def _add_cols(self, cols: Cols, examined: Examined) -> tuple[Floats, Floats]:
         x, reduced = examined.value, self._sign * (cols.cost - examined.product)
         distance = np.abs(x - np.where(reduced > 0, cols.lower, cols.upper))
-        is_near = distance <= options.DISTANT_BOUND * np.abs(x)
+        is_near = distance <= tolerances.DISTANT_BOUND * np.abs(x)
         self._gap += float((np.abs(reduced) * np.where(is_near, distance, np.abs(x))).sum())
         self._objective += float((cols.cost * x).sum())
         self._terms += float(np.abs(cols.cost * x).sum())
@@ -84,7 +84,7 @@ class Guard:
 
     @property
     def objective_error(self) -> float:
-        below = options.price_allowance(self._weighted_violation, math.sqrt(self._its_squares))
+        below = tolerances.price_allowance(self._weighted_violation, math.sqrt(self._its_squares))
         return max(below, self._gap) if self._has_costs else 0.0
 
     def faults(self, claimed_scale: float, *, waiving: bool) -> list[str]:
@@ -92,9 +92,9 @@ class Guard:
         if not self._has_costs:
             return self._rows[waiving].faults(0.0)
         size, error = min(abs(self._objective), abs(self._objective + self._offset)), self.objective_error
-        of_cancelling, of_zero = options.objective_floors(self._gap_tol)
+        of_cancelling, of_zero = tolerances.objective_floors(self._gap_tol)
         scale = max(size, of_cancelling * self._terms)
-        if size <= 10 * options.ZERO_OBJECTIVE * error:  # leniently, as the error may be no more than rounding
+        if size <= 10 * tolerances.ZERO_OBJECTIVE * error:  # leniently, as the error may be no more than rounding
             scale = max(scale, claimed_scale or of_zero * self._terms)
         limit, faults = self._gap_tol / self._factors[waiving], []
         if not error <= limit * scale:

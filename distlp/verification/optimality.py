@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from distlp.options import GUARD_FACTOR
-from distlp.pieces import Cols, Floats, Header, Rows
+from distlp.model.pieces import Cols, Floats, Header, Rows
+from distlp.model.tolerances import GUARD_FACTOR
 from distlp.verification.guard import Guard
 from distlp.verification.products import Examined
 

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from distlp.io.dataset import Dataset
-from distlp.io.location import Location
-from distlp.io.prefetch import prefetched
-from distlp.io.solution import assemble, open_values, read_values
-from distlp.io.sorting import SORTING_BYTES
-from distlp.io.table import Table
-from distlp.memory import RUNTIME_BYTES, require_memory
-from distlp.options import ROUNDED_ENTRY
-from distlp.pieces import PIECE_LENGTH, Cols, Floats, Header, Indices, Rows, spans
-from distlp.progress import Meter
+from distlp.messages.progress import Meter
+from distlp.model.pieces import PIECE_LENGTH, Cols, Floats, Header, Indices, Rows, spans
+from distlp.model.tolerances import ROUNDED_ENTRY
+from distlp.storage.datasets.reader import Dataset
+from distlp.storage.datasets.sorting import SORTING_BYTES
+from distlp.storage.parquet.table import Table
+from distlp.storage.prefetch import prefetched
+from distlp.storage.solution import assemble, open_values, read_values
+from distlp.storage.stores.location import Location
+from distlp.system.memory import RUNTIME_BYTES, require_memory
 
 _LINE_BYTES = 32
 _LONGEST_WINDOW = 1 << 27

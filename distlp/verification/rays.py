@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from distlp.options import RAY_MARGIN, RAY_TOLERANCE, ROUNDED_ENTRY
-from distlp.pieces import Cols, Floats, Header, Rows
+from distlp.model.pieces import Cols, Floats, Header, Rows
+from distlp.model.tolerances import RAY_MARGIN, RAY_TOLERANCE, ROUNDED_ENTRY
 from distlp.result import Status
 from distlp.verification.products import Examined
 

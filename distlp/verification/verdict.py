@@ -5,17 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distlp.errors import InputError
-from distlp.io.convert import as_dataset
-from distlp.io.location import Location
-from distlp.io.solution import RESULT, find_solution, read_result
-from distlp.io.sorting import SORTING_BYTES
-from distlp.io.sources import is_dataset
-from distlp.memory import machine_limit, require_memory
+from distlp.messages.errors import InputError
+from distlp.messages.progress import Meter, no_meter
+from distlp.model.pieces import Source
 from distlp.options import DEFAULT_TOLERANCE, check_choice, check_tolerance
-from distlp.pieces import Source
-from distlp.progress import Meter, no_meter
 from distlp.result import Status
+from distlp.storage.convert import as_dataset
+from distlp.storage.datasets.sorting import SORTING_BYTES
+from distlp.storage.solution import RESULT, find_solution, read_result
+from distlp.storage.sources import is_dataset
+from distlp.storage.stores.location import Location
+from distlp.system.memory import machine_limit, require_memory
 from distlp.verification.optimality import OptimalityTest
 from distlp.verification.products import examine, window_within
 from distlp.verification.rays import RayTest

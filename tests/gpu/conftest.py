@@ -6,7 +6,7 @@ import shutil
 
 import pytest
 
-from distlp.backends.devices import NoGpu, find_gpu
+from distlp.kernels.devices import NoGpu, find_gpu
 from tests.gpu import standin
 from tests.gpu.standin.device import device
 

@@ -8,17 +8,17 @@ from click.testing import CliRunner
 
 import distlp
 from benchmarks import capacity
-from distlp.algorithm.certificates import RaySearch
-from distlp.algorithm.termination import StoppingTest
 from distlp.cli.main import distlp as cli
 from distlp.generators.flow import Flow
 from distlp.generators.transport import Transport
+from distlp.methods.certificates.coordinator import RaySearch
+from distlp.methods.termination.criteria import StoppingTest
+from distlp.partition import gpu_footprint
+from distlp.partition.footprint import variety_of
+from distlp.partition.grid import choose_plan
+from distlp.partition.histogram import Bins, Survey
 from distlp.problem import source_of
-from distlp.runtime.memory_group import MemoryGroup
-from distlp.shard import gpu_footprint
-from distlp.shard.footprint import variety_of
-from distlp.shard.grid import choose_plan
-from distlp.shard.survey import Bins, Survey
+from distlp.runtime.transports.shared_memory import MemoryGroup
 from tests.gpu.standin.device import device
 
 INSTANCES = {"transport": Transport(150, 170), "flow": Flow(300, 2400, 8)}

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import pytest
 
-from distlp.backends import devices
-from distlp.backends.cuda import comparison, kernels
-from distlp.doctor import examine
-from distlp.io.location import Location
+from distlp.diagnostics.doctor import examine
+from distlp.kernels import devices
+from distlp.kernels.cuda import comparison, kernels
 from distlp.options import ClusterOptions
+from distlp.storage.stores.location import Location
 from tests.gpu.test_capacity import run
 from tests.problems import random_problem
 

@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from distlp.backends.cuda import comparison, kernels, products
-from distlp.backends.cuda.backend import CudaBackend
-from distlp.backends.interface import Axis, Product, StepSizes, Sum, TileShape, Vectors
+from distlp.kernels.cuda import comparison, kernels, products
+from distlp.kernels.cuda.backend import CudaBackend
+from distlp.kernels.interface import Product, StepSizes, Sum, TileShape, Vectors
+from distlp.model.axis import Axis
 from tests.gpu.conftest import require_module
 
 KERNELS = ["primal_step", "dual_step", "propose", "measure", "fold_runs", "fold_lines"]

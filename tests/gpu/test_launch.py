@@ -13,9 +13,9 @@ import psutil
 import pytest
 import yaml
 
-from distlp.backends.devices import has_driver
 from distlp.cli.main import distlp as cli
-from distlp.errors import ClusterError, InputError
+from distlp.kernels.devices import has_driver
+from distlp.messages.errors import ClusterError, InputError
 from distlp.options import ClusterOptions
 from distlp.runtime import cluster
 from tests.gpu.conftest import require, require_module

@@ -12,22 +12,24 @@ import pytest
 import scipy.sparse as sp
 
 import distlp
-from distlp.backends import devices
-from distlp.backends.cuda import kernels
-from distlp.backends.cuda.backend import CudaBackend
-from distlp.backends.interface import StepSizes
+from distlp.kernels import devices
+from distlp.kernels.cuda import kernels
+from distlp.kernels.cuda.backend import CudaBackend
+from distlp.kernels.interface import StepSizes
+from distlp.messages.progress import no_meter
+from distlp.methods import iterates
+from distlp.methods.scaling import worker as scaling
 from distlp.options import Options
+from distlp.partition import loading
 from distlp.problem import source_of
-from distlp.progress import no_meter
-from distlp.runtime.team import LocalTeam
-from distlp.shard import iterates, loading, scaling
+from distlp.runtime.executor import LocalTeam
 from distlp.solving.distribution import distribute
 from tests.gpu import standin
 from tests.gpu.standin.device import device
+from tests.methods.test_certificates import CASES, assert_proved
+from tests.methods.test_iteration import PROBLEMS, assert_follows_reference
 from tests.problems import highs_optimum, random_problem
 from tests.streaming import force_streaming
-from tests.test_certificates import CASES, assert_proved
-from tests.test_iteration import PROBLEMS, assert_follows_reference
 from tests.tiers import slow_but
 
 EASY = random_problem(8, 8, 12, density=0.6, spread=0.0)
@@ -107,9 +109,9 @@ def test_panels_streamed_through_the_device_follow_the_reference(gpu, monkeypatc
 @pytest.mark.parametrize("room", [math.inf, 0])
 def test_the_working_set_is_solved_on_the_gpu_and_can_hand_over_to_it(gpu, monkeypatch, caplog, room):
     caplog.set_level(logging.DEBUG, "distlp")
-    monkeypatch.setattr("distlp.algorithm.extent.FEWEST_COLUMNS", room and 1000)
+    monkeypatch.setattr("distlp.methods.working_set.sizing.FEWEST_COLUMNS", room and 1000)
     if room == 0:  # so that the first round cannot be the last
-        monkeypatch.setattr("distlp.algorithm.working_set._FIRST_ROUND", 5)
+        monkeypatch.setattr("distlp.methods.working_set.coordinator._FIRST_ROUND", 5)
     assert_solves(EASY, working_set="on")
     assert "of them new" in caplog.text
     assert ("going on with all columns" in caplog.text) == (room == 0)
@@ -124,7 +126,7 @@ def test_all_columns_reach_the_gpu_with_their_point_in_spite_of_a_stop(gpu, monk
         method._budget.interrupt.set()
         return False
 
-    monkeypatch.setattr("distlp.algorithm.working_set.WorkingSetMethod._renew", give_up)
+    monkeypatch.setattr("distlp.methods.working_set.coordinator.WorkingSetMethod._renew", give_up)
     result = distlp.solve(problem, device="cuda", working_set="on", warm_start=start)
     assert result.status == "interrupted"
     np.testing.assert_allclose([*result.x, *result.y], [*start.x, *start.y], atol=1e-12)
@@ -210,7 +212,7 @@ class TestWithoutDriver:
         assert devices.count_gpus() == 0
 
     def test_looking_for_a_gpu_does_not_import_cupy(self):
-        look = "from distlp.backends.devices import *; find_gpu(with_nccl=True); count_gpus()"
+        look = "from distlp.kernels.devices import *; find_gpu(with_nccl=True); count_gpus()"
         subprocess.run([sys.executable, "-c", f"import sys; {look}; assert 'cupy' not in sys.modules"], check=True)
 
 
@@ -225,7 +227,7 @@ def test_gpu_workers_follow_the_reference_and_reach_the_optimum(fake_gpu_client,
 
 
 def test_all_reduces_add_no_wait_to_a_block(fake_gpu_client):
-    from distlp.runtime.dask_team import DaskTeam
+    from distlp.runtime.dask_executor import DaskTeam
 
     for grid in ((2, 1), (1, 2)):
         assert_blocks_wait_once(DaskTeam(fake_gpu_client(2), no_meter), EASY, grid)

@@ -14,7 +14,7 @@ from unittest import mock
 
 import numpy as np
 
-from distlp.backends import devices
+from distlp.kernels import devices
 from tests.gpu.standin import arrays, collectives, launching, sparse
 from tests.gpu.standin.device import device
 from tests.gpu.standin.signatures import Mirror, checked

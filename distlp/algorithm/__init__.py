@@ -1,1 +1,0 @@
-"""The coordinator and its decisions. It sees only scalars, and knows nothing of Dask, devices or files."""

@@ -1,0 +1,1 @@
+"""What `distlp info` and `distlp doctor` find out."""

@@ -1,1 +1,0 @@
-"""Files: datasets, solutions, MPS and LP format. Everything here streams."""

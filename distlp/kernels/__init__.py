@@ -1,0 +1,1 @@
+"""The arithmetic on one tile, for CPUs and for GPUs."""

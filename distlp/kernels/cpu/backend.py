@@ -1,0 +1,158 @@
+"""`Backend` on CPU threads."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from distlp.kernels.cpu import checks, products, steps
+from distlp.kernels.cpu.barrier import BARRIER_WORDS
+from distlp.kernels.cpu.lines import BLOCK_LINES, Lines, pack_lines
+from distlp.kernels.cpu.strategy import Strategy, choose_strategy
+from distlp.kernels.interface import Product, StepSizes, Sum, TileShape, Vectors, checked_floors
+from distlp.model.axis import Axis
+from distlp.model.pieces import Floats
+
+
+class CpuMatrix(NamedTuple):
+    lines: Lines
+    transposed: Lines  # `lines` again when the strategy scatters, and then unused
+
+
+class CpuBackend:
+    xp: Any = np
+
+    def __init__(self, shape: TileShape, threads: int, strategy: Strategy | None = None) -> None:
+        self.strategy = strategy or choose_strategy(shape, threads)
+        count = self.strategy.threads
+        self._by_columns = shape.major is Axis.COLS
+        self._pool = ThreadPoolExecutor(count - 1, "distlp-kernel") if count > 1 else None
+        self._sums = np.zeros((count, len(Sum)))
+        self._work = steps.Workspace(
+            spill=np.zeros((count - 1 if self.strategy.scatters else 0, shape.minor_lines)),
+            buffers=np.zeros((count, steps.BUFFERS, BLOCK_LINES)),
+            barrier=np.zeros(BARRIER_WORDS, np.int64),
+            aborted=np.zeros(1, np.int64),
+        )
+        self._partial = np.zeros(0 if self.strategy.scatters else shape.minor_lines)
+        self._load_kernels()
+
+    def _load_kernels(self) -> None:
+        """Run each kernel on nothing, so that compiling is over before anything is timed."""
+        from scipy.sparse import csr_array
+
+        nothing, sizes = Vectors(*[np.zeros(0)] * len(Vectors._fields)), StepSizes(1.0, 1.0)
+        self._no_matrix = self.mount(self.pack(csr_array((0, 0))))
+        self.update_minor(nothing, sizes, 0)
+        self.gather(self._no_matrix, nothing.point, nothing.point, Product.PLAIN)
+        products.settle(0, self._work.spill, nothing.point, int(Product.PLAIN))
+        self.propose(Axis.COLS, nothing, sizes, 0)
+        self.measure(Axis.COLS, nothing, 0)
+
+    def on_threads(self, kernel: Callable[..., None], *arguments: Any) -> None:
+        if self._pool is None:
+            kernel(0, *arguments)
+            return
+        others = []
+        try:
+            for thread in range(1, self.strategy.threads):
+                others.append(self._pool.submit(kernel, thread, *arguments))
+            kernel(0, *arguments)
+        except BaseException:
+            self._work.aborted[0] = 1  # or the others would wait at a barrier for ever
+            wait(others)
+            raise
+        for other in others:
+            other.result()
+
+    def to_device(self, array: NDArray[Any], buffer: None = None) -> NDArray[Any]:
+        return np.require(array, requirements=["C", "A", "W"])
+
+    def to_host(self, vector: Floats, out: Floats | None = None) -> Floats:
+        if out is None:
+            return vector
+        if not np.may_share_memory(vector, out):
+            out[:] = vector
+        return out
+
+    def staging(self, byte_count: int) -> None:
+        return None
+
+    def pack(self, lines: Any) -> list[NDArray[Any]]:
+        copies = [lines] if self.strategy.scatters else [lines, lines.T.tocsr()]
+        return [array.reshape(-1) for copy in copies for array in pack_lines(copy, self.strategy.threads)]
+
+    def mount(self, arrays: Sequence[NDArray[Any]]) -> CpuMatrix:
+        count = len(Lines._fields)
+        copies = (Lines(*part) for part in (arrays[:count], arrays[-count:]))
+        return CpuMatrix(*(lines._replace(runs=lines.runs.reshape(-1, 3)) for lines in copies))
+
+    def _multiply(
+        self, lines: Lines, major: Floats, minor: Floats, kind: Product, floors: Floats | None, *, across: bool
+    ) -> None:
+        floors = checked_floors(kind, minor if across else major, floors)
+        self.on_threads(products.multiply, lines, major, minor, floors, across, int(kind), self._work.spill)
+
+    def gather(
+        self, matrix: CpuMatrix, minor: Floats, out: Floats, kind: Product, floors: Floats | None = None
+    ) -> None:
+        self._multiply(matrix.lines, out, minor, kind, floors, across=False)
+
+    def scatter(
+        self, matrix: CpuMatrix, major: Floats, out: Floats, kind: Product, floors: Floats | None = None
+    ) -> None:
+        if self.strategy.scatters:
+            self._multiply(matrix.lines, major, out, kind, floors, across=True)
+        else:
+            self._multiply(matrix.transposed, self._partial, major, kind, floors, across=False)
+            (np.maximum if kind.is_maximum else np.add)(out, self._partial, out=out)
+
+    def settle(self, out: Floats, kind: Product) -> None:
+        if len(self._work.spill):
+            self.on_threads(products.settle, self._work.spill, out, int(kind))
+
+    def _iterate(
+        self, task: int, matrix: CpuMatrix, major: Vectors, minor: Vectors, sizes: StepSizes, ages: range
+    ) -> None:
+        flags = self._by_columns, self.strategy.scatters
+        self.on_threads(
+            steps.iterate, task, *matrix, major, minor, *flags, tuple(sizes), ages.start, ages.stop, self._work
+        )
+
+    def update_minor(self, minor: Vectors, sizes: StepSizes, age: int) -> None:
+        self._iterate(steps.UPDATE_MINOR, self._no_matrix, minor, minor, sizes, range(age, age + 1))
+
+    def sweep(
+        self, matrix: CpuMatrix, major: Vectors, minor: Vectors, sizes: StepSizes, age: int, *, gathered: bool
+    ) -> None:
+        task = steps.GATHERED_SWEEP if gathered else steps.SWEEP
+        self._iterate(task, matrix, major, minor, sizes, range(age, age + 1))
+        if not self.strategy.scatters:
+            self.scatter(matrix, major.candidate if self._by_columns else major.point, minor.product, Product.PLAIN)
+
+    def run_steps(self, matrix: CpuMatrix, major: Vectors, minor: Vectors, sizes: StepSizes, ages: range) -> bool:
+        self._iterate(steps.WHOLE_STEPS, matrix, major, minor, sizes, ages)
+        if not self._by_columns:
+            self.settle(minor.product, Product.PLAIN)
+        return True
+
+    def propose(self, axis: Axis, vectors: Vectors, sizes: StepSizes, counted_from: int) -> None:
+        arguments = axis is Axis.COLS, vectors, sizes.of(axis), counted_from
+        self.on_threads(checks.propose, *arguments, self._work.buffers, self._sums)
+
+    def measure(self, axis: Axis, vectors: Vectors, counted_from: int) -> None:
+        self.on_threads(checks.measure, axis is Axis.COLS, vectors, counted_from, self._work.buffers, self._sums)
+
+    def dot(self, first: Floats, second: Floats) -> float:
+        return float(np.einsum("i,i", first, second))  # BLAS would bring threads of its own
+
+    def take_sums(self) -> Floats:
+        sums = self._sums.sum(axis=0)
+        self._sums.fill(0.0)
+        return sums
+
+    def close(self) -> None:
+        if self._pool is not None:
+            self._pool.shutdown()

@@ -1,0 +1,208 @@
+"""Products of a block of lines with a vector: gathering along the lines, or scattering across them.
+
+Positions are unsigned throughout, so that Numba emits no test for negative indices.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
+
+from distlp.kernels.cpu.lines import BLOCK_LINES, Lines
+from distlp.kernels.cpu.prefetching import NOTHING_AHEAD, prefetch_lines
+from distlp.kernels.interface import Product
+from distlp.kernels.jit import helper, inlined, kernel
+from distlp.model.pieces import Floats
+
+# Typed constants: Numba compiles a helper again for each plain integer literal passed to it.
+U0, U1, U2, U3, U4 = (np.uint64(number) for number in range(5))
+_MASK_BITS, _PREFETCH_STRETCH = np.uint64(64), np.uint64(32)
+_PLAIN, _ABS_MAX, _VOTE, _FOURTH_ROOT = map(int, (Product.PLAIN, Product.ABS_MAX, Product.VOTE, Product.FOURTH_ROOT))
+
+
+@inlined
+def _short_dots(
+    indices: Any, values: Any, stride: Any, slots: Any, vector: Any, out: Any, run: Any, width: Any
+) -> None:
+    first, last, entry = run
+    for line in range(first, last):
+        total = values[entry * stride] * vector[indices[entry]]
+        for offset in range(U1, width):
+            total += values[(entry + offset) * stride] * vector[indices[entry + offset]]
+        out[slots[line]] = total
+        entry += width
+
+
+@inlined
+def _dots(indices: Any, values: Any, stride: Any, slots: Any, vector: Any, out: Any, run: Any, width: Any) -> None:
+    if width == U1:
+        _short_dots(indices, values, stride, slots, vector, out, run, U1)
+    elif width == U2:
+        _short_dots(indices, values, stride, slots, vector, out, run, U2)
+    elif width == U3:
+        _short_dots(indices, values, stride, slots, vector, out, run, U3)
+    else:
+        first, last, entry = run
+        for line in range(first, last):
+            end = entry + width
+            a = b = c = d = 0.0  # four chains hide the latency of an addition
+            while entry + U4 <= end:
+                a += values[entry * stride] * vector[indices[entry]]
+                b += values[(entry + U1) * stride] * vector[indices[entry + U1]]
+                c += values[(entry + U2) * stride] * vector[indices[entry + U2]]
+                d += values[(entry + U3) * stride] * vector[indices[entry + U3]]
+                entry += U4
+            if width & U2:
+                a += values[entry * stride] * vector[indices[entry]]
+                b += values[(entry + U1) * stride] * vector[indices[entry + U1]]
+                entry += U2
+            if width & U1:
+                c += values[entry * stride] * vector[indices[entry]]
+                entry += U1
+            out[slots[line]] = (a + b) + (c + d)
+
+
+@helper
+def gather_block(lines: Lines, block: Any, vector: Floats, out: Floats, ahead: Any) -> None:
+    """`out[i]` becomes the dot product of the block's line i with `vector`. The vectors `ahead` are needed next."""
+    runs, stretch = lines.runs, _PREFETCH_STRETCH if ahead[0] else np.uint64(BLOCK_LINES)
+    for number in range(lines.blocks[block], lines.blocks[block + U1]):
+        first, last, width = runs[number, 0], runs[number + U1, 0], runs[number, 2]
+        for start in range(first, last, stretch):
+            run = start, min(start + stretch, last), runs[number, 1] + (start - first) * width
+            prefetch_lines(ahead, start, run[1])
+            if lines.values.size == 0:
+                _dots(lines.indices, lines.narrow, U1, lines.slots, vector, out, run, width)
+            elif lines.values.size == 1:
+                _dots(lines.indices, lines.values, U0, lines.slots, vector, out, run, width)
+            else:
+                _dots(lines.indices, lines.values, U1, lines.slots, vector, out, run, width)
+
+
+@inlined
+def _add_lines(
+    indices: Any, values: Any, stride: Any, slots: Any, factors: Any, out: Any, run: Any, width: Any
+) -> None:
+    first, last, first_entry = run
+    for start in range(first, last, _MASK_BITS):
+        # Most factors are zero. Marking the others without a branch avoids a misprediction per line.
+        live, count, slot = U0, min(last - start, _MASK_BITS), np.uint64(slots[start])
+        if count == _MASK_BITS and slots[start + count - U1] == slot + count - U1:  # a run's slots rise, so no gaps
+            for bit in range(_MASK_BITS):
+                live |= np.uint64(factors[slot + bit] != 0.0) << bit
+        else:
+            for bit in range(count):
+                live |= np.uint64(factors[slots[start + bit]] != 0.0) << bit
+        while live:
+            line = start + trailing_zeros(live)
+            live &= live - U1
+            factor = factors[slots[line]]
+            entry = first_entry + (line - first) * width
+            end = entry + width
+            while entry + U2 <= end:
+                out[indices[entry]] += values[entry * stride] * factor
+                out[indices[entry + U1]] += values[(entry + U1) * stride] * factor
+                entry += U2
+            if width & U1:
+                out[indices[entry]] += values[entry * stride] * factor
+
+
+@helper
+def scatter_block(lines: Lines, block: Any, factors: Floats, out: Floats) -> None:
+    """Add `factors[i]` times the block's line i into `out`."""
+    runs = lines.runs
+    for number in range(lines.blocks[block], lines.blocks[block + U1]):
+        run, width = (runs[number, 0], runs[number + U1, 0], runs[number, 1]), runs[number, 2]
+        if lines.values.size == 0:
+            _add_lines(lines.indices, lines.narrow, U1, lines.slots, factors, out, run, width)
+        elif lines.values.size == 1:
+            _add_lines(lines.indices, lines.values, U0, lines.slots, factors, out, run, width)
+        else:
+            _add_lines(lines.indices, lines.values, U1, lines.slots, factors, out, run, width)
+
+
+@inlined
+def _root(magnitude: float, kind: int) -> float:
+    magnitude = math.sqrt(math.sqrt(magnitude))
+    for _ in range(_FOURTH_ROOT, kind):
+        magnitude = math.sqrt(magnitude)
+    return magnitude
+
+
+@helper
+def _magnitudes_block(
+    lines: Lines, block: Any, major: Floats, minor: Floats, floors: Floats, across: bool, kind: int
+) -> None:
+    """A product of any kind but the plain one: into `minor` when `across`, else into `major`."""
+    runs, stride, largest = lines.runs, np.uint64(lines.values.size > 1), kind == _ABS_MAX
+    for number in range(lines.blocks[block], lines.blocks[block + U1]):
+        first_line, width = runs[number, 0], runs[number, 2]
+        for line in range(first_line, runs[number + U1, 0]):
+            total, entry = major[lines.slots[line]] if across else 0.0, runs[number, 1] + (line - first_line) * width
+            if across and total == 0.0:
+                continue
+            for position in range(entry, entry + width):
+                value = abs(lines.values[position * stride] if lines.values.size else lines.narrow[position])
+                index = lines.indices[position]
+                term = abs(total if across else minor[index])
+                term *= value if kind < _FOURTH_ROOT or value == 1.0 else _root(value, kind)
+                if kind >= _VOTE:
+                    is_kept = term >= (floors[index] if across else floors[lines.slots[line]])
+                    term = (term > 0.0) * (3.0 * is_kept - 1.0) if kind == _VOTE else term * is_kept
+                if across:
+                    minor[index] = max(minor[index], term) if largest else minor[index] + term
+                else:
+                    total = max(total, term) if largest else total + term
+            if not across:
+                major[lines.slots[line]] = total
+
+
+@inlined
+def block_span(lines: Lines, block: Any) -> tuple[Any, Any]:
+    return lines.runs[lines.blocks[block], 0], lines.runs[lines.blocks[block + U1], 0]
+
+
+@kernel
+def multiply(
+    thread: int, lines: Lines, major: Floats, minor: Floats, floors: Floats, across: bool, kind: int, spill: Floats
+) -> None:
+    """This thread's share of a product: added to `minor` when `across`, else written to `major`."""
+    if across and thread > 0:
+        minor = spill[thread - 1]
+    for block in range(lines.shares[thread], lines.shares[thread + 1]):
+        first, last = block_span(lines, block)
+        if kind != _PLAIN:
+            _magnitudes_block(
+                lines, block, major[first:last], minor, floors if across else floors[first:], across, kind
+            )
+        elif across:
+            scatter_block(lines, block, major[first:last], minor)
+        else:
+            gather_block(lines, block, minor, major[first:last], NOTHING_AHEAD)
+
+
+@inlined
+def even_share(length: int, thread: int, threads: int) -> tuple[int, int]:
+    return length * thread // threads, length * (thread + 1) // threads
+
+
+@helper
+def drain(spill: Floats, first: int, out: Floats, largest: bool) -> None:
+    """Move the other threads' accumulators, from `first` on, into `out`, in thread order."""
+    for other in range(spill.shape[0]):
+        held = spill[other][first:]
+        if largest:
+            for i in range(out.size):
+                out[i] = max(out[i], held[i])
+                held[i] = 0.0
+        else:
+            for i in range(out.size):
+                out[i] += held[i]
+                held[i] = 0.0
+
+
+@kernel
+def settle(thread: int, spill: Floats, out: Floats, kind: int) -> None:
+    first, last = even_share(out.size, thread, spill.shape[0] + 1)
+    drain(spill, first, out[first:last], kind == _ABS_MAX)

@@ -1,0 +1,179 @@
+"""The reflected Halpern step, fused so that a block of lines is read from memory once."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from distlp.kernels.cpu.barrier import meet
+from distlp.kernels.cpu.lines import BLOCK_LINES, Lines
+from distlp.kernels.cpu.prefetching import addresses_of
+from distlp.kernels.cpu.products import block_span, drain, even_share, gather_block, scatter_block
+from distlp.kernels.interface import Vectors
+from distlp.kernels.jit import helper, inlined, kernel
+from distlp.model.pieces import Floats
+
+_ADD: Any = np.False_  # typed, so that `drain` is not compiled again for a literal
+BUFFERS = 5
+"""Block-sized buffers per thread: four for vectors stored as one value, and the block's products."""
+
+
+class Workspace(NamedTuple):
+    spill: Floats  # an accumulator of the minor length for each thread but the first, if they scatter
+    buffers: Floats  # [thread, BUFFERS, BLOCK_LINES]
+    barrier: NDArray[np.int64]
+    aborted: NDArray[np.int64]
+
+
+@inlined
+def primal_map(x: float, size: float, reduced_cost: float, lower: float, upper: float) -> float:
+    # x+ = clip(x - tau (c - A'y), lower, upper)
+    moved = x - size * reduced_cost
+    moved = lower if moved < lower else moved
+    return upper if moved > upper else moved
+
+
+@inlined
+def dual_map(y: float, size: float, activity: float, lower: float, upper: float) -> float:
+    # y+ = sigma (clip(v, lower, upper) - v) with v = activity - y / sigma, in a form that needs no
+    # division and gives exactly zero, or exactly the allowed sign, beside an infinite bound.
+    at_lower, at_upper = y + size * (lower - activity), y + size * (upper - activity)
+    moved = 0.0 if at_lower < 0.0 else at_lower
+    return at_upper if moved > at_upper else moved
+
+
+@helper
+def spread_constants(vectors: Vectors, buffers: Floats) -> None:
+    """Repeat each vector that is stored as one value, so that one vectorised loop serves every case."""
+    count = min(vectors.point.size, BLOCK_LINES)
+    for number, vector in enumerate((vectors.cost, vectors.lower, vectors.upper, vectors.step)):
+        if vector.size == 1:
+            buffer, value = buffers[number], vector[0]
+            for i in range(count):
+                buffer[i] = value
+
+
+@inlined
+def block_data(vectors: Vectors, first: int, buffers: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    """The cost, bounds and step of the lines from `first` on, after `spread_constants`."""
+    return (
+        buffers[0] if vectors.cost.size == 1 else vectors.cost[first:],
+        buffers[1] if vectors.lower.size == 1 else vectors.lower[first:],
+        buffers[2] if vectors.upper.size == 1 else vectors.upper[first:],
+        buffers[3] if vectors.step.size == 1 else vectors.step[first:],
+    )
+
+
+@helper
+def _update(
+    vectors: Vectors, first: int, product: Floats, primal: bool, size: float, age: int, buffers: Floats
+) -> None:
+    """Advance the lines from `first` on. `product` comes in as theirs and leaves as what they send."""
+    cost, lower, upper, step = block_data(vectors, first, buffers)
+    point, anchor = vectors.point[first:], vectors.anchor[first:]
+    # z <- (k+1)/(k+2) (2 T(z) - z) + z0/(k+2)
+    keep, pull = (age + 1) / (age + 2), 1 / (age + 2)
+    if primal:
+        for i in range(product.size):
+            x = point[i]
+            reflected = 2.0 * primal_map(x, size * step[i], cost[i] - product[i], lower[i], upper[i]) - x
+            product[i] = reflected
+            point[i] = keep * reflected + pull * anchor[i]
+    else:
+        for i in range(product.size):
+            y = point[i]
+            reflected = 2.0 * dual_map(y, size * step[i], product[i], lower[i], upper[i]) - y
+            product[i] = point[i] = keep * reflected + pull * anchor[i]
+
+
+@helper
+def _copy(source: Floats, target: Floats) -> None:
+    for i in range(source.size):
+        target[i] = source[i]
+
+
+@helper
+def _sweep(
+    thread: int,
+    lines: Lines,
+    own: Vectors,
+    other: Vectors,
+    primal: bool,
+    size: float,
+    age: int,
+    gathered: bool,
+    scatters: bool,
+    work: Workspace,
+) -> None:
+    buffers = work.buffers[thread]
+    spread_constants(own, buffers)
+    received = other.point if primal else other.candidate
+    accumulator = work.spill[thread - 1] if scatters and thread > 0 else other.product
+    for block in range(lines.shares[thread], lines.shares[thread + 1]):
+        span = block_span(lines, block)
+        first, last = np.int64(span[0]), np.int64(span[1])
+        if gathered:
+            product = own.product[first:last]
+        else:
+            product = buffers[4][: last - first]
+            gather_block(lines, block, received, product, addresses_of(own))
+        _update(own, first, product, primal, size, age, buffers)  # type: ignore[arg-type]
+        if scatters:
+            scatter_block(lines, block, product, accumulator)
+        elif primal:
+            _copy(product, own.candidate[first:])
+
+
+@helper
+def _update_minor(
+    thread: int, minor: Vectors, primal: bool, size: float, age: int, spill: Floats, work: Workspace
+) -> None:
+    buffers = work.buffers[thread]
+    spread_constants(minor, buffers)
+    begin, end = even_share(minor.point.size, thread, work.buffers.shape[0])
+    for first in range(begin, end, BLOCK_LINES):
+        product = minor.product[first : min(first + BLOCK_LINES, end)]
+        drain(spill, first, product, _ADD)
+        _update(minor, first, product, primal, size, age, buffers)
+        if primal:
+            _copy(product, minor.candidate[first:])
+        for i in range(product.size):
+            product[i] = 0.0
+
+
+SWEEP, GATHERED_SWEEP, UPDATE_MINOR, WHOLE_STEPS = range(4)
+
+
+@kernel
+def iterate(
+    thread: int,
+    task: int,
+    lines: Lines,
+    transposed: Lines,
+    major: Vectors,
+    minor: Vectors,
+    by_columns: bool,
+    scatters: bool,
+    sizes: Any,
+    first_age: int,
+    last_age: int,
+    work: Workspace,
+) -> None:
+    """This thread's share of whole steps, or of one part of a step.
+
+    One entry point serves every task because each would compile its own copy of the helpers.
+    """
+    whole = task == WHOLE_STEPS
+    threads = work.buffers.shape[0]
+    for half in range(2 * first_age, 2 * last_age):
+        primal, age = half % 2 == 0, half // 2
+        size = sizes[half % 2]
+        if primal == by_columns:
+            if task != UPDATE_MINOR:
+                _sweep(thread, lines, major, minor, primal, size, age, task == GATHERED_SWEEP, scatters, work)
+        elif whole and not scatters:
+            _sweep(thread, transposed, minor, major, primal, size, age, scatters, scatters, work)
+        elif whole or task == UPDATE_MINOR:
+            _update_minor(thread, minor, primal, size, age, work.spill if whole else work.spill[:0], work)
+        if whole and not meet(work.barrier, threads, work.aborted):
+            return

@@ -1,0 +1,25 @@
+"""Which kernels suit a tile. The choice follows from sizes alone, so that a run repeats bit for bit."""
+
+from dataclasses import dataclass
+
+from distlp.kernels.interface import TileShape
+
+_WORK_PER_THREAD = 15_000
+"""Entries and lines below which another thread costs more in hand-overs than it saves."""
+
+
+@dataclass(frozen=True)
+class Strategy:
+    threads: int
+    scatters: bool
+    """One pass over one copy of the matrix, with an accumulator per thread; else two passes, two copies."""
+
+
+def choose_strategy(shape: TileShape, threads: int) -> Strategy:
+    """`threads` is the most that may be used."""
+    useful = (shape.entries + shape.major_lines + shape.minor_lines) // _WORK_PER_THREAD
+    count = max(min(useful, threads), 1)
+    # Adding up the accumulators must stay cheap beside the pass that it saves.
+    scatters = (count - 1) * shape.minor_lines <= shape.entries / 4
+    scatters |= shape.panels > 2  # each panel's transpose would be as long as the whole tile's
+    return Strategy(count, scatters)

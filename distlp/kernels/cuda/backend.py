@@ -1,0 +1,117 @@
+"""`Backend` on the calling thread's current GPU and stream."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from distlp.kernels.cuda import products
+from distlp.kernels.cuda.kernels import BLOCK_THREADS, Kernels, blocks_for, device_faults
+from distlp.kernels.cuda.products import CudaMatrix, Products
+from distlp.kernels.interface import Array, Product, StepSizes, Sum, TileShape, Vectors
+from distlp.model.axis import Axis
+from distlp.model.pieces import Floats
+
+
+class CudaBackend:
+    def __init__(self, shape: TileShape) -> None:
+        import cupy
+
+        self.xp: Any = cupy
+        self._major = shape.major
+        blocks = blocks_for(max(shape.major_lines, shape.minor_lines))
+        self._kernels = Kernels(blocks)
+        self._products = Products(self._kernels)
+        self._partial_sums = cupy.zeros((len(Sum), blocks * BLOCK_THREADS))
+        self._sums = cupy.zeros(len(Sum))
+
+    def to_device(self, array: NDArray[Any], buffer: Array | None = None) -> Array:
+        if buffer is None or array.size == 0:
+            copy = self.xp.empty(array.shape, array.dtype)
+        else:
+            copy = buffer[: array.nbytes].view(array.dtype).reshape(array.shape)
+        if array.size:
+            source = np.ascontiguousarray(array)
+            with device_faults():
+                copy.set(source)  # `asarray` would pin as much host memory again
+                # `set` only queues the copy, and CUDA does not promise to have read even pageable memory by now.
+                self.xp.cuda.get_current_stream().synchronize()
+        return copy
+
+    def to_host(self, vector: Array, out: Floats | None = None) -> Floats:
+        with device_faults():
+            return vector.get(out=out)
+
+    def staging(self, byte_count: int) -> Array:
+        return self.xp.empty(byte_count, np.uint8)
+
+    def pack(self, lines: Any) -> list[NDArray[Any]]:
+        return products.pack(lines)
+
+    def mount(self, arrays: Sequence[Array]) -> CudaMatrix:
+        return products.mount(arrays)
+
+    def gather(self, matrix: CudaMatrix, minor: Array, out: Array, kind: Product, floors: Array | None = None) -> None:
+        self._products.multiply(matrix.lines, minor, out, kind, floors, accumulates=False)
+
+    def scatter(self, matrix: CudaMatrix, major: Array, out: Array, kind: Product, floors: Array | None = None) -> None:
+        self._products.multiply(matrix.transposed, major, out, kind, floors, accumulates=True)
+
+    def settle(self, out: Array, kind: Product) -> None:
+        """`scatter` holds nothing back."""
+
+    def update_minor(self, minor: Vectors, sizes: StepSizes, age: int) -> None:
+        self._update(self._major.other, minor, sizes, age)
+
+    def sweep(
+        self, matrix: CudaMatrix, major: Vectors, minor: Vectors, sizes: StepSizes, age: int, *, gathered: bool
+    ) -> None:
+        by_columns = self._major is Axis.COLS
+        if not gathered:
+            self.gather(matrix, minor.point if by_columns else minor.candidate, major.product, Product.PLAIN)
+        self._update(self._major, major, sizes, age)
+        self.scatter(matrix, major.product if by_columns else major.point, minor.product, Product.PLAIN)
+
+    def _update(self, axis: Axis, vectors: Vectors, sizes: StepSizes, age: int) -> None:
+        state = vectors.point, vectors.anchor, vectors.product
+        weights = sizes.of(axis), (age + 1) / (age + 2), 1 / (age + 2)
+        if axis is Axis.COLS:
+            reflected = vectors.product if axis is self._major else vectors.candidate
+            self._on_lines("primal_step", vectors, (*state, reflected), *weights)
+        else:
+            self._on_lines("dual_step", vectors, state, axis is not self._major, *weights)
+
+    def run_steps(self, matrix: CudaMatrix, major: Vectors, minor: Vectors, sizes: StepSizes, ages: range) -> bool:
+        return False  # CuPy cannot capture cuSPARSE in a graph
+
+    def propose(self, axis: Axis, vectors: Vectors, sizes: StepSizes, counted_from: int) -> None:
+        state = vectors.point, vectors.candidate, vectors.product
+        self._on_lines("propose", vectors, state, sizes.of(axis), *self._summing(axis, counted_from))
+
+    def measure(self, axis: Axis, vectors: Vectors, counted_from: int) -> None:
+        state = vectors.point, vectors.candidate, vectors.product
+        self._on_lines("measure", vectors, state, *self._summing(axis, counted_from))
+
+    def _summing(self, axis: Axis, counted_from: int) -> tuple[Any, ...]:
+        return axis is Axis.COLS, counted_from, self._partial_sums, self._partial_sums.shape[1]
+
+    def _on_lines(self, kernel: str, vectors: Vectors, state: tuple[Array, ...], *rest: Any) -> None:
+        lines, data = state[0].size, (vectors.cost, vectors.lower, vectors.upper, vectors.step)
+        if any(vector.size != lines for vector in state) or any(vector.size not in (1, lines) for vector in data):
+            raise ValueError(f"kernel {kernel} was given vectors of lengths {[v.size for v in (*data, *state)]}")
+        varying = sum(1 << bit for bit, vector in enumerate(data) if vector.size > 1)
+        self._kernels.launch(kernel, lines, varying, *data, *state, *rest)
+
+    def dot(self, first: Array, second: Array) -> float:
+        with device_faults():
+            return float((first * second).sum())
+
+    def take_sums(self) -> Floats:
+        with device_faults():
+            self._partial_sums.sum(axis=1, out=self._sums)
+            self._partial_sums.fill(0.0)
+        return self.to_host(self._sums)
+
+    def close(self) -> None:
+        """The arrays go back to CuPy's pool with their last reference."""

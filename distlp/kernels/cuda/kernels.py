@@ -1,0 +1,90 @@
+"""The one way to launch a kernel. CuPy checks no argument, and a wrong type would be silent garbage."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.resources import files
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from distlp.kernels.interface import Sum
+from distlp.messages.errors import ClusterError
+from distlp.model.tolerances import DISTANT_BOUND
+
+BLOCK_THREADS = 256
+MOST_BLOCKS = 1024
+"""About as many threads as the largest GPUs run at once. Each strides through the lines."""
+RUN = 256
+"""Entries that one thread folds ahead, for products with |A|."""
+
+_C_TYPES = {"double": np.float64, "int": np.int32, "long long": np.int64}
+
+
+class Parameter(NamedTuple):
+    name: str
+    type: Any
+    is_pointer: bool
+
+
+def source() -> str:
+    constants = {"RUN": RUN, "DISTANT_BOUND": DISTANT_BOUND, **{member.name: member.value for member in Sum}}
+    definitions = "".join(f"#define {name} {value}\n" for name, value in constants.items())
+    return definitions + (files("distlp.kernels.cuda") / "kernels.cu").read_text()
+
+
+def signatures(code: str) -> dict[str, list[Parameter]]:
+    def parameter(declaration: str) -> Parameter:
+        *words, name = declaration.replace("*", " ").removeprefix("const ").split()
+        return Parameter(name, _C_TYPES[" ".join(words)], "*" in declaration)
+
+    kernels = re.findall(r'extern "C" __global__ void (\w+)\(([^)]*)\)', code)
+    return {name: [parameter(each.strip()) for each in parameters.split(",")] for name, parameters in kernels}
+
+
+def blocks_for(items: int) -> int:
+    return min(max(-(-items // BLOCK_THREADS), 1), MOST_BLOCKS)
+
+
+@contextmanager
+def device_faults() -> Iterator[None]:
+    """The errors of CUDA's driver, runtime and libraries are all RuntimeErrors in CuPy."""
+    try:
+        yield
+    except RuntimeError as error:
+        raise ClusterError(f"the GPU failed ({type(error).__name__}: {error}); run `distlp doctor`") from error
+
+
+class Kernels:
+    def __init__(self, most_blocks: int) -> None:
+        import cupy
+
+        code = source()
+        self._array_type, self._most_blocks = cupy.ndarray, most_blocks
+        self._signatures = signatures(code)
+        self._module = cupy.RawModule(code=code)
+        self._functions = {name: self._module.get_function(name) for name in self._signatures}
+
+    def launch(self, name: str, items: int, *arguments: Any) -> None:
+        """Queue a kernel on the current stream. `items`, the length of its loop, is its first argument."""
+        parameters = self._signatures[name]
+        if 1 + len(arguments) != len(parameters):
+            raise TypeError(f"kernel {name} takes {len(parameters)} arguments, not {1 + len(arguments)}")
+        checked = tuple(self._checked(name, *pair) for pair in zip(parameters, (items, *arguments), strict=True))
+        if items:
+            with device_faults():
+                self._functions[name]((min(blocks_for(items), self._most_blocks),), (BLOCK_THREADS,), checked)
+
+    def _checked(self, kernel: str, parameter: Parameter, value: Any) -> Any:
+        if parameter.is_pointer:
+            if isinstance(value, self._array_type) and value.dtype == parameter.type and value.flags.c_contiguous:
+                return value
+        elif parameter.type is np.float64:
+            if isinstance(value, Real):
+                return np.float64(float(value))
+        elif isinstance(value, Integral):
+            return parameter.type(int(value))  # NumPy refuses a Python integer that does not fit
+        wanted = "a contiguous device array of " * parameter.is_pointer + parameter.type.__name__
+        found = f"{type(value).__name__} {getattr(value, 'dtype', '')}".strip()
+        raise TypeError(f"{parameter.name} of kernel {kernel} must be {wanted}, not {found}")

@@ -1,0 +1,182 @@
+"""What a shard may ask of a device.
+
+A *line* is a row or a column. A tile is stored by the lines of its *major* axis, in panels; the vectors
+of its *minor* axis stay whole. The matrix is never scaled: scaling lives in `Vectors.step`, which is
+the same iteration in exact arithmetic and keeps every vector in the user's units.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+from numpy.typing import NDArray
+
+from distlp.model.axis import Axis
+from distlp.model.pieces import Floats
+
+Array: TypeAlias = Any
+"""A vector, float64 unless said otherwise, on the backend's device."""
+Matrix: TypeAlias = Any
+"""A panel's entries in the form the backend likes."""
+
+
+class Product(IntEnum):
+    """How a line's entries `a` meet a vector `v`."""
+
+    PLAIN = 0  # sum of a v
+    ABS_SUM = 1  # sum of |a v|
+    ABS_MAX = 2  # largest |a v|
+    VOTE = 3  # 2 for each |a v| that reaches the line's floor, and -1 for each other one that is not zero
+    FOURTH_ROOT = 4  # sum of |a|^(1/4) |v|, without the terms below the line's floor
+    EIGHTH_ROOT = 5
+    SIXTEENTH_ROOT = 6
+
+    @property
+    def is_maximum(self) -> bool:
+        return self is Product.ABS_MAX
+
+    @property
+    def square_roots(self) -> int:
+        """How many of them make this kind's root."""
+        return self - Product.FOURTH_ROOT + 2
+
+
+def checked_floors(kind: Product, out: Array, floors: Array | None) -> Array:
+    """What to hand to a kernel, which checks no index. Kinds without floors never read it."""
+    if kind < Product.VOTE:
+        return out
+    if floors is None or floors.shape != out.shape:
+        raise ValueError(f"the product {kind.name} needs a floor for each of its {out.size} lines")
+    return floors
+
+
+class Sum(IntEnum):
+    """The scalars that kernels add up. Moves and sizes are squared norms in the scaled space."""
+
+    PRIMAL_MOVE = 0  # |x+ - x|^2
+    DUAL_MOVE = 1  # |y+ - y|^2
+    COUPLING = 2  # (y+ - y)' A (x+ - x)
+    PRIMAL_RESIDUAL = 3  # |v|^2
+    DUAL_RESIDUAL = 4  # |r - lambda|^2
+    SCALED_PRIMAL_RESIDUAL = 5
+    SCALED_DUAL_RESIDUAL = 6  # of the reduced costs whose bound is distant or infinite
+    PRIMAL_OBJECTIVE = 7
+    DUAL_OBJECTIVE = 8
+    ROW_GAP = 9  # y'(A x - bounds): the rows' part of the primal less the dual objective
+    WEIGHTED_VIOLATION = 10  # |y|'v
+    COLUMN_GAP = 11  # |r|'|x - bounds|, with zero in place of a distant bound
+    OBJECTIVE_TERMS = 12  # |c|'|x|
+    PRIMAL_SIZE = 13  # |x|^2
+    DUAL_SIZE = 14  # |y|^2
+    WEIGHTED_VIOLATION_SQUARED = 15  # the sum of (y_i v_i)^2
+
+
+class Vectors(NamedTuple):
+    """What is known of a run of lines. The first four may have length 1, for one value throughout."""
+
+    cost: Array  # of a minimisation; zero for rows
+    lower: Array
+    upper: Array
+    step: Array  # the square of the line's scale factor, which multiplies tau or sigma
+    point: Array  # z
+    anchor: Array  # z0
+    candidate: Array  # T(z) after a check; during steps, columns may keep 2 x+ - x here
+    product: Array  # the lines times a vector of the other axis
+    unit: Array  # the size of the line's x or y that the matrix alone suggests
+    reach: Array  # how far it has lately travelled, in proportion to the others
+
+
+class StepSizes(NamedTuple):
+    tau: float
+    sigma: float
+
+    def of(self, axis: Axis) -> float:
+        return self.tau if axis is Axis.COLS else self.sigma
+
+
+@dataclass(frozen=True)
+class TileShape:
+    major: Axis
+    major_lines: int
+    minor_lines: int
+    entries: int
+    panels: int
+
+
+class Backend(Protocol):
+    """Kernels for one tile. Only `to_host`, `dot` and `take_sums` need to wait for the device."""
+
+    xp: Any
+    """The array module, for the vector arithmetic of set-up."""
+
+    def to_device(self, array: NDArray[Any], buffer: Array | None = None) -> Array:
+        """A contiguous array of any type, on the device; it may be `array` itself.
+
+        Given `buffer`, from `staging`, nothing is allocated. `array` may be reused once this returns,
+        unless it is the result.
+        """
+
+    def to_host(self, vector: Array, out: Floats | None = None) -> Floats:
+        """The vector on the host, in `out` if that is given; otherwise it may be `vector` itself."""
+
+    def staging(self, byte_count: int) -> Array | None:
+        """Device bytes for `to_device` to copy into, if it has to copy. Slice them at multiples of 256."""
+
+    def pack(self, lines: Any) -> list[NDArray[Any]]:
+        """Host arrays, flat and contiguous, that hold a panel's entries. They may wait in scratch.
+
+        `lines` is a canonical SciPy CSR array with 32-bit indices, whose rows are the panel's major lines.
+        Its values are a read-only broadcast view if they are all equal. It may be taken apart.
+        """
+
+    def mount(self, arrays: Sequence[Array]) -> Matrix:
+        """The matrix that the packed arrays form, once on the device. A streamed panel is mounted at every
+        visit, so this neither copies nor waits."""
+
+    def gather(self, matrix: Matrix, minor: Array, out: Array, kind: Product, floors: Array | None = None) -> None:
+        """Set `out` to the product of each major line with the vector `minor`.
+
+        Votes and sums of roots need `floors`, one for each line of `out`.
+        """
+
+    def scatter(self, matrix: Matrix, major: Array, out: Array, kind: Product, floors: Array | None = None) -> None:
+        """Add the panel's share of each minor line's product into `out`; complete after `settle`."""
+
+    def settle(self, out: Array, kind: Product) -> None:
+        """Bring into `out` whatever `scatter` and `sweep` have held back."""
+
+    def update_minor(self, minor: Vectors, sizes: StepSizes, age: int) -> None:
+        """The minor axis's half of the Halpern step taken `age` steps after the anchor.
+
+        It reads `product` and leaves it zero, ready for the next sweep.
+        """
+
+    def sweep(
+        self, matrix: Matrix, major: Vectors, minor: Vectors, sizes: StepSizes, age: int, *, gathered: bool
+    ) -> None:
+        """A panel's half of that step: gather (unless `major.product` is ready), update, and scatter
+        into `minor.product`. Columns send 2 x+ - x, and rows their new y."""
+
+    def run_steps(self, matrix: Matrix, major: Vectors, minor: Vectors, sizes: StepSizes, ages: range) -> bool:
+        """Take whole steps on a one-panel tile that shares nothing, if there is a faster way than the
+        calls above. Say whether they were taken."""
+
+    def propose(self, axis: Axis, vectors: Vectors, sizes: StepSizes, counted_from: int) -> None:
+        """Set `candidate` to this axis's half of T(z), given `product`; columns leave 2 x+ - x there.
+
+        This and `measure` add to the sums for the lines from `counted_from` on.
+        """
+
+    def measure(self, axis: Axis, vectors: Vectors, counted_from: int) -> None:
+        """Residuals and objectives of `candidate`, given `product` of the other candidate."""
+
+    def dot(self, first: Array, second: Array) -> float:
+        """It waits for the device."""
+
+    def take_sums(self) -> Floats:
+        """The sums so far, indexed by `Sum`, on the host. They start again from zero."""
+
+    def close(self) -> None: ...

@@ -1,0 +1,1 @@
+"""What distlp tells its user: errors, progress, and the wording of figures."""

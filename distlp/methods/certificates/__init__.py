@@ -1,0 +1,1 @@
+"""Rays that prove a problem infeasible or unbounded."""

@@ -1,0 +1,1 @@
+"""The default method: restarted, reflected Halpern PDHG."""

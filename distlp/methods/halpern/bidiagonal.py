@@ -1,0 +1,50 @@
+"""A tile's share of estimating the scaled matrix's norm. It uses up the candidate."""
+
+import numpy as np
+
+from distlp.linalg.tile import Tile
+from distlp.linalg.vectors import Field, Part
+from distlp.model.axis import Axis
+from distlp.model.pieces import Floats, Indices, spans
+
+_BASIS = Field.CANDIDATE
+
+
+def start(tile: Tile) -> float:
+    """Begin Golub-Kahan bidiagonalisation from a vector on the minor axis; returns its squared norm."""
+    backend, minor = tile.backend, tile.minor
+    for part in tile.parts(tile.major, Field.NONE, _BASIS):
+        part[_BASIS].fill(0.0)
+    for lines in spans(minor.length):
+        index = tile.global_indices[tile.major.other](np.arange(lines.start, lines.stop))
+        minor[_BASIS][lines] = backend.to_device(_noise(index))
+    minor[_BASIS][...] *= backend.xp.sqrt(minor.vectors.step)
+    return _scaled_square(tile, minor)
+
+
+def extend(tile: Tile, turn: int, incoming: float, own: float) -> float:
+    """Set each axis's basis vector in turn to `incoming` times the other's product, plus `own` times itself."""
+    axis: Axis = tile.major.other if turn % 2 else tile.major
+    square = 0.0
+    for part in tile.multiplied(axis, _BASIS, reads=Field.STEP | _BASIS, writes=_BASIS):
+        product, basis = part.vectors.product, part[_BASIS]
+        product *= part.vectors.step
+        product *= incoming
+        basis *= own
+        basis += product
+        square += _scaled_square(tile, part)
+    return square
+
+
+def _scaled_square(tile: Tile, part: Part) -> float:
+    work = tile.backend.xp.square(part[_BASIS], out=part.vectors.product)
+    work /= part.vectors.step
+    return float(work[part.counted_from :].sum())
+
+
+def _noise(index: Indices) -> Floats:
+    """Pseudo-random numbers that depend on the global index alone, and so not on the grid."""
+    bits = (index.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    bits ^= bits >> np.uint64(32)
+    bits *= np.uint64(0xD6E8FEB86659FD93)
+    return (bits >> np.uint64(11)).astype(np.float64) * 2.0**-52 - 0.75

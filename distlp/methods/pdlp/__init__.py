@@ -1,0 +1,1 @@
+"""Classic PDLP, with averaging and an adaptive step size."""

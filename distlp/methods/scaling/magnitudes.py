@@ -1,0 +1,118 @@
+"""A tile's share of finding how large the bounds and costs are, as given and in the scaled space."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from distlp.kernels.interface import Array, Vectors
+from distlp.linalg.tile import Tile
+from distlp.linalg.vectors import Field
+from distlp.model.axis import Axis
+from distlp.model.pieces import Floats
+
+EXPONENTS = 2048
+"""Of a float64."""
+ROUNDED_ZERO = 1e-13
+"""A bound or cost below this may be the rounding of a zero, so it is no guide to the scaling."""
+FAR = 1e7
+"""A scaled bound or cost this many times above the typical one is huge, and below it tiny."""
+IDLE_UNIT = 1e50
+"""Marks an empty line that has an optimum."""
+_LOW_QUANTILE, _EXPONENTS_ABOVE = 0.02, 26
+
+
+@dataclass
+class Magnitudes:
+    """Of one kind of data, in the scaled space."""
+
+    counts: Floats = field(default_factory=lambda: np.zeros(EXPONENTS))
+    """How many of the nonzero squares have each binary exponent."""
+    squares: Floats = field(default_factory=lambda: np.zeros(EXPONENTS))
+    """Their sums."""
+    forced: float = 0.0
+    """The sum of the squares that the origin violates, and which therefore surely play a part."""
+
+    def __add__(self, other: "Magnitudes") -> "Magnitudes":
+        return Magnitudes(self.counts + other.counts, self.squares + other.squares, self.forced + other.forced)
+
+    @property
+    def least(self) -> float:
+        """To within a factor of two; zero if there is none."""
+        return next((math.sqrt(self.squares[at] / self.counts[at]) for at in np.flatnonzero(self.counts)), 0.0)
+
+    @property
+    def median(self) -> float:
+        """Likewise."""
+        at = quantile(self.counts, 0.5)
+        return math.sqrt(self.squares[at] / self.counts[at]) if self.counts[at] else 0.0
+
+    @property
+    def norm(self) -> float:
+        """Without those some ten thousand times above the smallest few, since huge ones are seldom meant."""
+        return math.sqrt(self.squares[: quantile(self.counts, _LOW_QUANTILE) + _EXPONENTS_ABOVE].sum())
+
+    def take(self, squares: Floats, forced: float) -> None:
+        squares = squares[(squares > 0.0) & (squares < np.inf)]
+        self.counts += np.bincount(exponents := exponents_of(squares), minlength=EXPONENTS)
+        self.squares += np.bincount(exponents, squares, minlength=EXPONENTS)
+        self.forced += forced
+
+
+def exponents_of(magnitudes: Array) -> Array:
+    """As stored, so that of 1 is 1,023."""
+    return (magnitudes.view(np.int64) >> 52) & (EXPONENTS - 1)
+
+
+def quantile(counts: Floats, share: float) -> int:
+    ranks = np.cumsum(counts)
+    return int(np.searchsorted(ranks, share * ranks[-1]))
+
+
+def survey(tile: Tile, zero: float, huge_cost: float) -> tuple[Magnitudes, Magnitudes, Magnitudes]:
+    """Of the row bounds, the column bounds and the costs, without those given as `zero` or less in magnitude.
+
+    A column whose scaled cost is huge goes straight to a bound, so its bounds say nothing of how far the others go.
+    """
+    xp, bounds, costs = tile.backend.xp, (Magnitudes(), Magnitudes()), Magnitudes()
+
+    def take(magnitudes: Magnitudes, data: Array, forced: Array, scale: Array) -> None:
+        data, forced = (xp.where(xp.abs(each) > zero, each * scale, 0.0) ** 2 for each in (data, forced))
+        magnitudes.take(tile.backend.to_host(data), float(forced.sum()))
+
+    for axis in Axis:
+        for part in tile.parts(axis, Field.DATA | Field.UNIT):
+            for _, lines in part.chunks(part.counted_from):
+                root, counts = xp.sqrt(lines.step), lines.unit != IDLE_UNIT
+                nearest = xp.minimum(xp.maximum(0.0, lines.lower), lines.upper)
+                scale = root * counts if axis is Axis.ROWS else counts * (xp.abs(lines.cost) * root <= huge_cost) / root
+                take(bounds[axis], least_bound(xp, lines), nearest, scale)
+                del nearest, scale  # a GPU's memory is counted closely
+                if axis is Axis.COLS:
+                    take(costs, lines.cost, unblocked_costs(xp, lines), root * counts)
+    return *bounds, costs
+
+
+def unblocked_costs(xp: Any, columns: Vectors) -> Array:
+    """The costs, but zero where a finite bound stops the column on the way that its cost sends it."""
+    return columns.cost * xp.isinf(xp.where(columns.cost > 0.0, columns.lower, columns.upper))
+
+
+def least_bound(xp: Any, lines: Vectors) -> Array:
+    """The lesser magnitude of each line's finite nonzero bounds, or zero if it has none."""
+    least = xp.minimum(*(xp.where(bound == 0.0, xp.inf, xp.abs(bound)) for bound in (lines.lower, lines.upper)))
+    return xp.where(least < xp.inf, least, 0.0)
+
+
+def squared_norms(tile: Tile) -> Floats:
+    """Of b and of c, as PDLP's test has them."""
+    xp, squares = tile.backend.xp, np.zeros(len(Axis))
+    for axis in Axis:
+        for part in tile.parts(axis, Field.COST | Field.BOUNDS):
+            for span, lines in part.chunks(part.counted_from):
+                data = lines.cost
+                if axis is Axis.ROWS:
+                    data = xp.maximum(*(xp.where(xp.isfinite(b), xp.abs(b), 0.0) for b in (lines.lower, lines.upper)))
+                squares[axis] += tile.backend.dot(data, data) * ((span.stop - span.start) // data.size)
+    return squares

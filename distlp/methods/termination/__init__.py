@@ -1,0 +1,1 @@
+"""When a point is optimal. docs/accuracy.md gives the reasons."""

@@ -1,0 +1,87 @@
+"""A tile's share of the guard, which holds each row and column against the size of its own terms.
+
+It runs only once all else in the stopping test holds, so it is plain array code for any device.
+"""
+
+from enum import IntEnum
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+
+from distlp.kernels.interface import Array, Product, Vectors
+from distlp.linalg.tile import Tile
+from distlp.linalg.vectors import Field
+from distlp.methods.scaling.magnitudes import least_bound
+from distlp.model.axis import Axis
+from distlp.model.pieces import Floats
+from distlp.model.tolerances import DISTANT_BOUND
+
+
+class Tally(IntEnum):
+    """A line's *turnover* is its size times its own |y| or |x|: the money that passes through it."""
+
+    LINES = 0
+    TURNOVER = 1
+    VIOLATED = 2  # how many lines are violated beyond the slack
+    VIOLATED_TURNOVER = 3
+    VIOLATED_DATA = 4  # the part of their turnover that is their bounds' or costs'
+    UNPRICED = 5  # how many of them have no turnover to go by
+    UNPRICED_DATA = 6  # how many of these have a bound or cost other than zero
+
+
+def tally(tile: Tile, axis: Axis, slack: float) -> Floats:
+    """Add up the lines of the candidate that was measured last, which may be violated by `slack` of their size."""
+    sums = np.zeros(len(Tally))
+    for part, (terms,) in candidate_products(tile, axis, [Product.ABS_SUM]):
+        for span, lines in part.chunks(part.counted_from):
+            sums += _tally(tile, axis, lines, terms[span], tile.backend.xp.abs(lines.candidate), slack)
+    return sums
+
+
+def tally_at_entry_prices(tile: Tile, axis: Axis, slack: float, *, least: tuple[float, float]) -> Floats:
+    """The same, but a violated line's |y| or |x| is the least at which it would matter to a line that it crosses.
+
+    Its own value may be small only because its steps are, and so may the terms of those lines. So their sizes are
+    at least what is noticeable in the scaled space: `least` gives that for rows and for columns.
+    The candidate must be measured again afterwards.
+    """
+    xp, sums, least_size = tile.backend.xp, np.zeros(len(Tally)), least[axis.other]
+    for part, (sizes,) in candidate_products(tile, axis.other, [Product.ABS_SUM], writes=Field.PRODUCT):
+        for span, lines in part.chunks():
+            size = sizes[span] + (xp.abs(lines.cost) if axis is Axis.ROWS else least_bound(xp, lines))
+            lines.product[...] = 1.0 / (size + least_size / xp.sqrt(lines.step))
+    for part in tile.multiplied(axis, Field.PRODUCT, writes=Field.PRODUCT, kind=Product.ABS_MAX):
+        part.vectors.product[...] = xp.where(part.vectors.product > 0.0, 1.0 / part.vectors.product, 0.0)
+    for part, (product, terms) in candidate_products(tile, axis, [Product.PLAIN, Product.ABS_SUM]):
+        for span, lines in part.chunks(part.counted_from):
+            sums += _tally(tile, axis, lines._replace(product=product[span]), terms[span], lines.product, slack)
+    return sums
+
+
+def candidate_products(tile: Tile, axis: Axis, kinds: list[Product], writes: Field = Field.NONE) -> Any:
+    reads = Field.DATA | Field.CANDIDATE | Field.PRODUCT
+    return tile.products(axis, itemgetter(Field.CANDIDATE), Field.CANDIDATE, reads, kinds, writes)
+
+
+def _tally(tile: Tile, axis: Axis, lines: Vectors, size: Array, price: Array, slack: float) -> list[float]:
+    xp = tile.backend.xp
+    excess, datum = excess_of(xp, axis, lines)
+    size += datum
+    violated = xp.flatnonzero(xp.abs(excess, out=excess) > slack * size)
+    totals = [size.size, tile.backend.dot(xp.abs(lines.candidate, out=excess), size), violated.size]
+    size, price, datum = size[violated], price[violated], xp.broadcast_to(datum, size.shape)[violated]
+    found = price * size, price * datum, price == 0.0, (price == 0.0) & (datum != 0.0)
+    return totals + [float(each.sum()) for each in found]
+
+
+def excess_of(xp: Any, axis: Axis, lines: Vectors) -> tuple[Array, Array]:
+    """By how much each `product` is too high or too low, and the magnitude of the bound or cost that it misses."""
+    if axis is Axis.ROWS:
+        nearest = xp.minimum(xp.maximum(lines.product, lines.lower), lines.upper)
+        excess = lines.product - nearest
+        nearest *= excess != 0.0
+        return excess, xp.abs(nearest, out=nearest)
+    excess, x = lines.product - lines.cost, lines.candidate
+    excess *= xp.abs(x - xp.where(excess < 0.0, lines.lower, lines.upper)) > DISTANT_BOUND * xp.abs(x)
+    return excess, xp.abs(lines.cost)

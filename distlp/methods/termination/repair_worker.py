@@ -1,0 +1,51 @@
+"""A tile's share of repairing the lines that fail the guard, by scaling their terms up or down."""
+
+from distlp.kernels.interface import Array, Product
+from distlp.linalg.tile import Tile
+from distlp.linalg.vectors import Field, Part
+from distlp.methods.termination.guard import candidate_products, excess_of
+from distlp.model.axis import Axis
+
+_UNMARKED_WEIGHT = 1e-5
+"""Lines that are met have this little say, so that no value is moved for the sake of a negligible entry."""
+_LEAST_FACTOR = 1e-2
+"""A value that is to shrink further than this becomes zero."""
+
+
+def mark(tile: Tile, axis: Axis, slack: float) -> int:
+    """Set `product` to the share of its terms by which each line is off, or to zero if that is within the slack.
+
+    Returns how many lines are marked.
+    """
+    xp, marked, kinds = tile.backend.xp, 0, [Product.PLAIN, Product.ABS_SUM]
+    for part, (product, magnitude) in candidate_products(tile, axis, kinds, writes=Field.PRODUCT):
+        for span, lines in part.chunks():
+            excess, datum = excess_of(xp, axis, lines._replace(product=product[span]))
+            terms = magnitude[span]
+            violated = xp.flatnonzero((xp.abs(excess) > slack * (terms + datum)) & (terms > 0.0))
+            lines.product.fill(0.0)
+            lines.product[violated] = xp.clip(excess[violated] / terms[violated], -1.0, 1.0)
+            marked += violated.size
+    return marked
+
+
+def move(tile: Tile, axis: Axis) -> None:
+    """Scale each of the other axis's values by the mean of the factors that its marked lines ask for."""
+    xp, marks = tile.backend.xp, Field.STEP | Field.PRODUCT
+
+    def weights(part: Part) -> Array:
+        return xp.sqrt(part.vectors.step) * ((part.vectors.product != 0.0) + _UNMARKED_WEIGHT)
+
+    def requests(part: Part) -> Array:
+        return xp.sqrt(part.vectors.step) * part.vectors.product
+
+    for part, (total,) in tile.products(axis.other, weights, marks, Field.NONE, [Product.ABS_SUM], Field.PRODUCT):
+        part.vectors.product[...] = total
+    reads = Field.BOUNDS | Field.CANDIDATE | Field.PRODUCT
+    for part, (asked,) in tile.products(axis.other, requests, marks, reads, [Product.PLAIN], Field.CANDIDATE):
+        for span, lines in part.chunks():
+            moved, values = xp.flatnonzero(asked[span]), lines.candidate
+            factors = 1.0 - xp.sign(values[moved]) * asked[span][moved] / lines.product[moved]
+            values[moved] *= xp.where(factors < _LEAST_FACTOR, 0.0, factors)
+            if axis is Axis.ROWS:
+                xp.minimum(xp.maximum(values, lines.lower, out=values), lines.upper, out=values)

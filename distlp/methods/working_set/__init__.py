@@ -1,0 +1,1 @@
+"""Sifting: solve on a few columns, price all of them, and repeat."""

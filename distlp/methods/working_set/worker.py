@@ -1,0 +1,264 @@
+"""A rank's share of the working-set method: which of its columns are in the set, and pricing them all.
+
+A column outside the set *rests* at the point nearest zero within its bounds. The whole tile is stored by
+columns, shares none of them, and is on the CPU; the restricted one may be on any device.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from distlp.kernels.cpu import pricing
+from distlp.kernels.cpu.backend import CpuBackend
+from distlp.kernels.cpu.pricing import Point, Priced, Shortlists
+from distlp.kernels.interface import Sum
+from distlp.linalg.communicator import Alone, Group, Peers
+from distlp.linalg.tile import Tile
+from distlp.linalg.vectors import Field, Part
+from distlp.messages.progress import Meter
+from distlp.methods import iterates
+from distlp.methods.scaling.magnitudes import squared_norms
+from distlp.model.axis import Axis
+from distlp.model.pieces import Floats, Indices
+from distlp.storage.checkpoint import Sums, checksum, read_lines, write_lines
+from distlp.storage.parquet.table import Table
+from distlp.storage.stores.location import Location
+from distlp.transforms.restriction import Columns, restricted_tile
+
+TABLES = {"set_cols": ("x", "cost"), "best_set_cols": ("x",), "set_rows": ("y", "activity", "best_y")}
+"""In a checkpoint."""
+_PRICED = Field.COST | Field.BOUNDS | Field.MATRIX
+
+
+@dataclass(frozen=True)
+class Pricing:
+    sums: Floats
+    """This rank's share of the whole problem's sums."""
+    outside_gain: float
+    """As in `Priced`."""
+
+
+class WorkingSet:
+    def __init__(self, whole: Tile, row_count: int, peers: Peers, meter: Meter) -> None:
+        assert isinstance(whole.backend, CpuBackend)
+        self.whole, self._backend, self._peers, self._meter = whole, whole.backend, peers, meter
+        self._rows = whole.global_indices[Axis.ROWS](np.arange(whole.minor.length))
+        self._members, self._listed = np.empty(0, np.int64), np.empty(0, np.int64)
+        self._x, self._cost = np.empty(0), np.empty(0)  # of the members; x is measured from rest
+        self._y, self._activity = np.zeros(row_count), np.zeros(row_count)  # likewise the activity
+        self._groups: dict[int, Group] = {}
+        self._senders: dict[int, int] = {}
+
+    def open(self, warm: bool) -> Floats:
+        """Begin at rest or, if `warm`, at the tile's `point`. Returns the squared norms of b and of c."""
+        whole, minor = self.whole, self.whole.minor
+        self._rest_objective, all_zero = 0.0, True
+        for part in whole.parts(Axis.COLS, Field.COST | Field.BOUNDS, Field.NONE):
+            if (rest := _rest(part)).any():
+                self._rest_objective += float(np.broadcast_to(part.vectors.cost * rest, part.length).sum())
+                all_zero = False
+        self._rest_activity = np.zeros(minor.length)
+        if any(self._peers.exchange([not all_zero] * self._peers.size)):
+            self.spread(Field.CANDIDATE)
+            (rows,) = whole.multiplied(Axis.ROWS, Field.CANDIDATE)
+            self._rest_activity[:] = rows.vectors.product
+        bounds = [bound - self._rest_activity for bound in (minor.vectors.lower, minor.vectors.upper)]
+        self._row_bounds = self._of_all_rows(bounds)
+        if warm:
+            self._take_point()
+        self.remember()
+        return squared_norms(whole)
+
+    def _of_all_rows(self, vectors: list[Floats]) -> Floats:
+        """Vectors of this rank's rows, completed by the other ranks and in global order."""
+        owned, whole = slice(self.whole.minor.counted_from, None), np.empty((len(vectors), self._y.size))
+        for rows, values in self._peers.exchange([(self._rows[owned], np.stack(vectors)[:, owned])] * self._peers.size):
+            whole[:, rows] = values
+        return whole
+
+    def _take_point(self) -> None:
+        iterates.project(self.whole)
+        found = [(self._members, self._x, self._cost)]
+        for part in self.whole.parts(Axis.COLS, Field.COST | Field.BOUNDS | Field.CANDIDATE):
+            x = part.vectors.candidate - _rest(part)
+            moved = np.flatnonzero(x)
+            found.append((part.lines.start + moved, x[moved], _picked(part.vectors.cost, moved)))
+        self._members, self._x, self._cost = map(np.concatenate, zip(*found, strict=True))
+        (rows,) = self.whole.multiplied(Axis.ROWS, Field.CANDIDATE)
+        self._y, self._activity = self._of_all_rows(
+            [rows.vectors.candidate, rows.vectors.product - self._rest_activity]
+        )
+
+    def remember(self) -> None:
+        self._best = self._members, self._x, self._y
+
+    def recall(self) -> None:
+        self._members, self._x, self._y = self._best
+
+    def save(self, folder: Location) -> Sums:
+        rank, columns = self._peers.rank, self.whole.global_indices[Axis.COLS]
+        members, x, y = self._best
+        rows = [(np.arange(y.size), self._y, self._activity, y)] if rank == 0 else []
+        pieces: list[Any] = [[(columns(self._members), self._x, self._cost)], [(columns(members), x)], rows]
+        tables = zip(TABLES.items(), pieces, strict=True)
+        return sum((write_lines(folder, name, rank, names, each) for (name, names), each in tables), Sums())
+
+    def load(self, tables: dict[str, Table]) -> tuple[Sums, int]:
+        """Returns the checksums of what this rank answers for, and the size of its set."""
+        length, sums = self.whole.panels.length, Sums()
+        first = int(self.whole.global_indices[Axis.COLS](np.zeros(1, np.int64))[0]) if length else 0
+        found: dict[str, list[Any]] = {}
+        for name, columns in TABLES.items():
+            span = slice(0, self._y.size) if name == "set_rows" else slice(first, first + length)
+            for column in columns:
+                pieces = [(np.empty(0, np.int64), np.empty(0)), *read_lines(tables[name], column, span)]
+                index, values = map(np.concatenate, zip(*pieces, strict=True))
+                if name != "set_rows" or self._peers.rank == 0:
+                    sums[f"{name}/{column}"] = checksum(index, values)
+                order = np.argsort(index)
+                found.setdefault(name, [index[order] - span.start]).append(values[order])
+        self._members, self._x, self._cost = found["set_cols"]
+        _, self._y, self._activity, best_y = found["set_rows"]
+        self._best = found["best_set_cols"][0], found["best_set_cols"][1], best_y
+        return sums, self._members.size
+
+    def price_ray(self, axis: Axis, per_row: int) -> None:
+        """List the columns that break the ray which stands in for x or y, and put zero in its place."""
+        self.price(per_row, cost_weight=0.0)
+        if axis is Axis.ROWS:
+            self._y = np.zeros_like(self._y)
+        else:
+            self._x = np.zeros_like(self._x)
+
+    def price(self, per_row: int, cost_weight: float = 1.0) -> Pricing:
+        """Measure the current point on the whole problem, and list each row's best `per_row` columns."""
+        backend, minor = self._backend, self.whole.minor
+        minor.vectors.candidate[:] = self._y[self._rows]
+        minor.vectors.product[:] = self._rest_activity + self._activity[self._rows]
+        backend.measure(Axis.ROWS, minor.vectors, minor.counted_from)
+        sums, lists, wanted = backend.take_sums(), Shortlists.empty(backend.strategy.threads, minor.length, per_row), []
+        point = self._point()
+        for part in self._metered("pricing"):
+            standing, inside = np.zeros(part.length, np.uint8), self._within(part)
+            standing[self._members[inside] - part.lines.start] = np.where(
+                self._x[inside], pricing.MOVED, pricing.RESTING
+            )
+            arguments = part.matrix.lines, part.vectors, point, cost_weight, standing, part.lines.start, lists
+            backend.on_threads(pricing.price, *arguments)
+            wanted.append(part.lines.start + np.flatnonzero(standing == pricing.WANTED))
+        # Every rank lists its own best for a shared row.
+        shared = lists.best(slice(minor.shared), -(-per_row // self._peers.size))
+        self._listed = np.concatenate([shared, lists.best(slice(minor.shared, None), per_row), *wanted])
+        priced = lists.sums.sum(axis=0)
+        sums[Sum.PRIMAL_OBJECTIVE] += self._rest_objective + (self._cost * self._x).sum()
+        sums[Sum.DUAL_OBJECTIVE] += priced[Priced.DUAL_OBJECTIVE]
+        sums[Sum.DUAL_RESIDUAL] += priced[Priced.RESIDUAL]
+        sums[Sum.COLUMN_GAP] += priced[Priced.COLUMN_GAP]
+        sums[Sum.OBJECTIVE_TERMS] += priced[Priced.OBJECTIVE_TERMS]
+        return Pricing(sums, float(priced[Priced.OUTSIDE_GAIN]))
+
+    def shortfall(self) -> float:
+        """The root mean square of the violations of the rows that zero does not meet, each relative to its bound."""
+        forced, violation = (np.clip(each, *self._row_bounds) - each for each in (0.0, self._activity))
+        shares = np.minimum(np.abs(violation[forced != 0.0] / forced[forced != 0.0]), 1.0)
+        return float(np.sqrt(np.square(shares).sum() / max(shares.size, 1)))
+
+    def _point(self) -> Point:
+        """A row is no larger than a bound that forces it off zero, nor than its share of the money allows."""
+        forced = np.abs(np.clip(0.0, *self._row_bounds))
+        spent = self._peers.exchange([float(np.abs(self._cost * self._x).sum())] * self._peers.size)
+        cost_load = max(self._y.size, 1) / (sum(spent) + float((np.abs(self._y) * forced).sum()) or 1.0)
+        loads = cost_load * np.abs(self._y) + np.divide(1.0, forced, out=np.zeros_like(forced), where=forced > 0.0)
+        return Point(self.whole.minor.vectors.candidate, self._members, self._x, loads[self._rows], cost_load)
+
+    def renew(self, keep_resting: bool, sampled: float, seed: int) -> tuple[int, int]:
+        """Take in the listed columns, and a random share `sampled` of all.
+
+        Returns the set's size, and how many of its columns are new."""
+        kept = slice(None) if keep_resting else self._x != 0
+        count = self.whole.panels.length
+        sample = np.random.default_rng([seed, self._peers.rank]).integers(max(count, 1), size=int(sampled * count))
+        members = np.unique(np.concatenate([self._members[kept], self._listed, sample]))
+        new = np.count_nonzero(~np.isin(members, self._members, assume_unique=True))
+        x = np.zeros(members.size)
+        x[np.searchsorted(members, self._members[kept])] = self._x[kept]
+        self._members, self._x = members, x
+        return members.size, int(new)
+
+    def restrict(self, holders: int, device: str, threads: int) -> Tile:
+        """The restricted LP on the first `holders` ranks. The others get an empty tile."""
+        rank = self._peers.rank
+        mine = Columns.joined([self._copy_members(part) for part in self._metered("selecting")])
+        self._cost = mine.cost
+        received = self._peers.exchange(
+            [mine if other == rank % holders else None for other in range(self._peers.size)]
+        )
+        self._senders = {sender: columns.x.size for sender, columns in enumerate(received) if columns}
+        columns = Columns.joined([columns for columns in received if columns])
+        if rank >= holders:
+            return restricted_tile(columns, self._row_bounds[:, :0], self._y[:0], Alone(), 0, device, threads)
+        if holders not in self._groups:
+            self._groups[holders] = self._peers.group(range(holders), device)
+        return restricted_tile(columns, self._row_bounds, self._y, self._groups[holders], rank, device, threads)
+
+    def absorb(self, restricted: Tile) -> None:
+        """Send the restricted LP's candidate home."""
+        to_host, (columns,) = restricted.backend.to_host, restricted.parts(Axis.COLS, Field.CANDIDATE)
+        parts = np.split(to_host(columns.vectors.candidate), np.cumsum(list(self._senders.values()), dtype=int))
+        x, rows = dict(zip(self._senders, parts, strict=False)), restricted.minor.vectors
+        duals = (to_host(rows.candidate), to_host(rows.product)) if self._peers.rank == 0 else None
+        received = self._peers.exchange([(x.get(rank), duals) for rank in range(self._peers.size)])
+        self._x = next(values for values, _ in received if values is not None).copy()
+        self._y, self._activity = (vector.copy() for vector in received[0][1])
+
+    def adopt(self, best: bool) -> Floats:
+        """Make the last point, or the best, the whole tile's candidate, and measure it there."""
+        if best:
+            self.recall()
+        self.spread(Field.CANDIDATE)
+        return iterates.measure(self.whole)
+
+    def spread(self, field: Field, x_is_ray: bool = False) -> None:
+        """Write the current x and y into the whole tile."""
+        self.whole.minor[field][:] = self._y[self._rows]
+        for part in self.whole.parts(Axis.COLS, Field.BOUNDS, field):
+            x, inside = part[field], self._within(part)
+            x[:] = 0.0 if x_is_ray else _rest(part)
+            moved = self._members[inside] - part.lines.start
+            lower, upper = (_picked(bound, moved) for bound in (part.vectors.lower, part.vectors.upper))
+            x[moved] = self._x[inside] if x_is_ray else np.clip(x[moved] + self._x[inside], lower, upper)
+
+    def _metered(self, phase: str) -> Iterator[Part]:
+        total = self.whole.panels.length
+        for part in self.whole.parts(Axis.COLS, _PRICED):
+            yield part
+            self._meter(phase, part.lines.stop, total)
+
+    def _within(self, part: Part) -> slice:
+        return slice(*np.searchsorted(self._members, [part.lines.start, part.lines.stop]).tolist())
+
+    def _copy_members(self, part: Part) -> Columns:
+        inside, vectors = self._within(part), part.vectors
+        wanted = self._members[inside] - part.lines.start
+        lengths, rows, values = pricing.copy_lines(part.matrix.lines, wanted)
+        cost, lower, upper = (_picked(vector, wanted) for vector in (vectors.cost, vectors.lower, vectors.upper))
+        rest = np.clip(0.0, lower, upper)
+        index = self.whole.global_indices[Axis.COLS](self._members[inside])
+        return Columns(index, lengths, self._rows[rows], values, cost, lower - rest, upper - rest, self._x[inside])
+
+
+def count_moved(whole: Tile) -> int:
+    parts = whole.parts(Axis.COLS, Field.BOUNDS | Field.POINT)
+    return sum(
+        int(np.count_nonzero(np.clip(p.vectors.point, p.vectors.lower, p.vectors.upper) != _rest(p))) for p in parts
+    )
+
+
+def _rest(part: Part) -> Floats:
+    return np.clip(0.0, part.vectors.lower, part.vectors.upper)
+
+
+def _picked(vector: Floats, lines: Indices) -> Floats:
+    return np.full(lines.size, vector[0]) if vector.size == 1 else vector[lines]

@@ -1,0 +1,120 @@
+"""A problem held in memory: it streams like any other source."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from distlp.messages.errors import InputError
+from distlp.model import checking
+from distlp.model.pieces import Cols, Entries, Floats, Header, Indices, Piece, RepeatedEntry, Rows, spans
+
+
+@dataclass(frozen=True)
+class Arrays:
+    """`A` is a canonical SciPy CSR array. Nothing here is shared with the caller, or writeable."""
+
+    header: Header
+    c: Floats
+    A: Any
+    row_lower: Floats
+    row_upper: Floats
+    col_lower: Floats
+    col_upper: Floats
+    row_names: Any = None
+    col_names: Any = None
+
+    def __post_init__(self) -> None:
+        for array in (*vars(self).values(), self.A.data, self.A.indices, self.A.indptr):
+            if isinstance(array, np.ndarray):
+                array.flags.writeable = False
+
+    @property
+    def nnz(self) -> int:
+        return int(self.A.nnz)
+
+    def pieces(self) -> Iterator[Piece]:
+        return chain(self.entries(), self.rows(), self.cols(), [self.header])
+
+    def pattern(self) -> Iterator[tuple[Indices, Indices]]:
+        return ((entries.row, entries.col) for entries in self.entries())
+
+    def entries(self) -> Iterator[Entries]:
+        indptr = self.A.indptr
+        for span in spans(self.nnz):
+            first, last = np.searchsorted(indptr, np.array([span.start, span.stop - 1], indptr.dtype), "right") - 1
+            lengths = np.diff(np.clip(indptr[first : last + 2], span.start, span.stop))
+            row = np.repeat(np.arange(first, last + 1), lengths)
+            yield Entries(row, self.A.indices[span].astype(np.int64), self.A.data[span])
+
+    def rows(self) -> Iterator[Rows]:
+        for span in spans(self.header.rows):
+            names = _part(self.row_names, span)
+            yield Rows(np.arange(span.start, span.stop), self.row_lower[span], self.row_upper[span], names)
+
+    def cols(self) -> Iterator[Cols]:
+        for span in spans(self.header.cols):
+            names = _part(self.col_names, span)
+            yield Cols(
+                np.arange(span.start, span.stop), self.c[span], self.col_lower[span], self.col_upper[span], names
+            )
+
+    @classmethod
+    def collect(cls, pieces: Iterable[Piece]) -> Arrays:
+        from scipy.sparse import coo_array
+
+        held: dict[type, list[Any]] = {Entries: [], Rows: [], Cols: [], Header: []}
+        for piece in pieces:
+            held[type(piece)].append(piece)
+        (header,) = held[Header]
+
+        def joined(kind: type, column: str, dtype: type = np.float64) -> Any:
+            return np.concatenate([np.empty(0, dtype), *(getattr(piece, column) for piece in held[kind])])
+
+        row, col = joined(Entries, "row", np.int64), joined(Entries, "col", np.int64)
+        matrix = coo_array((joined(Entries, "value"), (row, col)), (header.rows, header.cols)).tocsr()
+        if matrix.nnz != row.size:
+            raise RepeatedEntry.among(row, col)
+        rows, cols = (np.argsort(joined(kind, "index", np.int64), kind="stable") for kind in (Rows, Cols))
+        bounds = [
+            joined(kind, side)[order] for kind, order in ((Rows, rows), (Cols, cols)) for side in ("lower", "upper")
+        ]
+        return cls(
+            header, joined(Cols, "cost")[cols], matrix, *bounds, _names(held[Rows], rows), _names(held[Cols], cols)
+        )  # type: ignore[call-arg]
+
+
+def _part(names: Any, span: slice) -> Any:
+    return None if names is None else names.take(np.arange(span.start, span.stop)).cast("string")
+
+
+def _names(pieces: list[Rows] | list[Cols], order: Any) -> Any:
+    if all(piece.name is None for piece in pieces):
+        return None
+    import pyarrow as pa
+
+    parts = [pa.nulls(piece.index.size) if piece.name is None else piece.name for piece in pieces]
+    return pa.concat_arrays([part.cast(pa.large_string()) for part in parts]).take(order)
+
+
+def checked_arrays(
+    c: Any, A: Any, bounds: dict[str, Any], names: dict[str, Any], sense: Any, offset: Any, name: Any
+) -> Arrays:
+    """Copy and check a user's arguments. `bounds` and `names` are keyed by argument name."""
+    cost = checking.numbers("c", c)
+    if A is None and cost.ndim == 0:
+        raise InputError("c is a single number and there is no A; give c one cost per column")
+    matrix = checking.matrix("A", [] if A is None else A, cost.size)
+    rows, cols = matrix.shape
+    sizes = {"row": (rows, ("A", "rows")), "col": (cols, ("A", "columns"))}
+    return Arrays(
+        checking.header(rows, cols, sense, offset, name),
+        checking.finite("c", cost, *sizes["col"]),
+        matrix,
+        **{key: checking.bound(key, value, *sizes[key[:3]]) for key, value in bounds.items()},
+        **{key: checking.texts(key, value, *sizes[key[:3]]) for key, value in names.items()},
+    )

@@ -1,0 +1,121 @@
+"""Checked copies of the arrays that a user passes. An error names the argument and the place in it.
+
+A `measure` says where an expected length comes from: ("A", "rows") reads as "A has 5 rows".
+"""
+
+from typing import Any
+
+import numpy as np
+
+from distlp.messages.errors import InputError
+from distlp.model.pieces import Floats, Header, Indices, widen_huge_bounds
+from distlp.options import check_choice
+
+Measure = tuple[str, str]
+
+
+def header(rows: int, cols: int, sense: Any, offset: Any, name: Any) -> Header:
+    check_choice("sense", sense, ("min", "max"))
+    constant = numbers("offset", offset)
+    if constant.ndim or not np.isfinite(constant):
+        raise InputError(f"offset is {offset!r}; give one finite number")
+    return Header(rows, cols, sense, float(constant), str(name))
+
+
+def numbers(name: str, value: Any) -> Floats:
+    try:
+        if np.any(getattr(value, "mask", False) if isinstance(value, np.ndarray) else False):
+            raise ValueError("some are masked")
+        array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+        if array.dtype.kind not in "biufO":
+            raise ValueError(f"its type is {array.dtype}")
+        return array.astype(np.float64)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"{name} is not an array of real numbers ({error}); convert it to floats") from None
+
+
+def indices(name: str, value: Any, limit: int) -> Indices:
+    array = np.arange(value.start, value.stop, value.step) if isinstance(value, range) else np.atleast_1d(value)
+    if array.ndim != 1 or (array.dtype.kind not in "iu" and array.size):
+        raise InputError(f"{name} has shape {array.shape} and type {array.dtype}; give a vector of integers")
+    _refuse_where(name, array, (array < 0) | (array >= limit), f"give an index from 0 to {limit - 1}")
+    return array.astype(np.int64)
+
+
+def finite(name: str, value: Any, length: int, measure: Measure) -> Floats:
+    vector = _vector(name, numbers(name, value), length, measure)
+    _refuse_where(name, vector, ~np.isfinite(vector), "give a finite number")
+    return vector
+
+
+def bound(name: str, value: Any, length: int, measure: Measure) -> Floats:
+    absent = -np.inf if name.endswith("lower") else np.inf
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.dtype.kind == "O"):
+        items = np.array(value, object)
+        value = np.where(np.equal(items, np.array(None)), absent, items)
+    vector = _vector(name, widen_huge_bounds(numbers(name, absent if value is None else value)), length, measure)
+    _refuse_where(name, vector, np.isnan(vector) | (vector == -absent), f"give a number, or {absent} for no bound")
+    return vector
+
+
+def matrix(name: str, value: Any, cols: int) -> Any:
+    """A canonical CSR array. An empty list stands for no rows and `cols` columns."""
+    import scipy.sparse
+
+    if not scipy.sparse.issparse(value):
+        value = numbers(name, value)
+        value = value.reshape(0, cols) if value.shape == (0,) else value
+    if value.ndim != 2:
+        raise InputError(f"{name} has shape {value.shape}; give a matrix, with a row per constraint")
+    if value.dtype.kind not in "biuf":
+        raise InputError(f"{name} has type {value.dtype}; convert it to floats")
+    try:
+        if getattr(value, "format", None) in ("csr", "csc"):  # converting a broken one would crash in SciPy
+            value = value.copy()
+            value.check_format(full_check=True)
+        csr = scipy.sparse.csr_array(value)
+    except ValueError as error:
+        raise InputError(f"{name} is not a valid sparse matrix ({error}); build it again") from None
+    csr.sum_duplicates()
+    csr = csr.astype(np.float64, copy=False)
+    if not np.isfinite(csr.data).all():
+        at = int(np.argmin(np.isfinite(csr.data)))
+        row = int(np.searchsorted(csr.indptr, at, side="right")) - 1
+        raise InputError(f"{name}[{row}, {csr.indices[at]}] is {_spelled(csr.data[at])}; give a finite coefficient")
+    return csr
+
+
+def texts(name: str, value: Any, length: int, measure: Measure) -> Any:
+    if value is None:
+        return None
+    import pyarrow as pa
+
+    try:
+        if isinstance(value, str):
+            raise TypeError("it is one string")
+        array = pa.array(value, pa.large_string())
+    except (pa.ArrowException, TypeError, UnicodeError) as error:
+        raise InputError(f"{name} is not a sequence of strings ({error}); give one name each") from None
+    if len(array) != length:
+        raise InputError(f"{name} has {len(array)} names and {measure[0]} has {length} {measure[1]}; give one each")
+    return array
+
+
+def _vector(name: str, array: Floats, length: int, measure: Measure) -> Floats:
+    if array.ndim == 0:
+        return np.broadcast_to(array, length)
+    if array.size != length or array.squeeze().ndim > 1:
+        raise InputError(
+            f"{name} has shape {array.shape} and {measure[0]} has {length} {measure[1]}; give one value each"
+        )
+    return array.reshape(length)
+
+
+def _refuse_where(name: str, array: Any, wrong: Any, remedy: str) -> None:
+    if wrong.any():
+        at = int(np.argmax(wrong))
+        raise InputError(f"{name}[{at}] is {_spelled(array[at])}; {remedy}")
+
+
+def _spelled(number: Any) -> str:
+    return str(number).replace("nan", "NaN")

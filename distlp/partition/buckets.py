@@ -1,0 +1,105 @@
+"""Sorting arriving records into buckets, compactly, until a panel is built from each."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from distlp.model.pieces import Indices
+from distlp.storage.spool import Held, Spool
+
+Selection = slice | NDArray[np.intp]
+
+
+def sort_by_key(keys: NDArray[Any], count: int) -> tuple[Indices | None, Indices]:
+    """The stable order of keys below `count`, or None if they are in it; and where each key then starts."""
+    keys = keys.astype(np.min_scalar_type(count), copy=False)  # short keys get a radix sort
+    if np.all(keys[1:] >= keys[:-1]):
+        return None, np.searchsorted(keys, np.arange(count + 1, dtype=keys.dtype))
+    return np.argsort(keys, kind="stable"), np.append(0, np.cumsum(np.bincount(keys, minlength=count)))
+
+
+def partition(keys: NDArray[Any], count: int) -> Iterator[tuple[int, Selection]]:
+    """For each key below `count` that occurs, the positions that have it, in order."""
+    order, starts = sort_by_key(keys, count)
+    for key, (start, end) in enumerate(pairwise(starts.tolist())):
+        if start < end:
+            yield key, slice(start, end) if order is None else order[start:end]
+
+
+def squeezed(values: NDArray[Any]) -> NDArray[Any]:
+    """`values`, or a single one if they are all equal."""
+    constant = values.size > 1 and values[0] == values[-1] and values.min() == values.max()
+    return values[:1].copy() if constant else values
+
+
+@dataclass
+class _Batch:
+    starts: Indices
+    columns: list[Held]
+    """Sorted by bucket. A constant column has length 1."""
+
+
+class Buckets:
+    """Records are sorted a batch at a time, so that each bucket's share of a write is not too small."""
+
+    def __init__(self, count: int, spool: Spool, batch_length: int) -> None:
+        self._count, self._spool = count, spool
+        self._batch_length = batch_length if count > 1 else 0
+        self._waiting: list[list[NDArray[Any]]] = []
+        self._batches: list[_Batch] = []
+
+    def add(self, keys: NDArray[Any], columns: Sequence[NDArray[Any]]) -> None:
+        if keys.size:
+            self._waiting.append([keys, *map(squeezed, columns)])
+        if sum(chunk[0].size for chunk in self._waiting) >= self._batch_length:
+            self._flush()
+
+    def _flush(self) -> None:
+        if not self._waiting:
+            return
+        lengths = [chunk[0].size for chunk in self._waiting]
+        keys, *columns = (_joined(list(parts), lengths) for parts in zip(*self._waiting, strict=True))
+        self._waiting = []
+        order, starts = sort_by_key(np.broadcast_to(keys, sum(lengths)), self._count)
+        held = [
+            self._spool.put(column if order is None or column.size == 1 else column.take(order)) for column in columns
+        ]
+        self._batches.append(_Batch(starts, held))
+
+    def take(self, bucket: int, dtypes: Sequence[Any]) -> list[NDArray[Any]]:
+        """The bucket's columns; a constant one is a read-only view that takes no memory.
+
+        Take the buckets in order: a batch is dropped with its last records.
+        """
+        self._flush()
+        spans = [(batch, slice(*batch.starts[bucket : bucket + 2].tolist())) for batch in self._batches]
+        spans = [(batch, span) for batch, span in spans if span.start < span.stop]
+        self._batches = [batch for batch in self._batches if batch.starts[bucket + 1] < batch.starts[-1]]
+        total, columns = sum(span.stop - span.start for _, span in spans), []
+        for number, dtype in enumerate(dtypes):
+            value = _common_value([batch.columns[number] for batch, _ in spans])
+            columns.append(np.empty(total, dtype) if value is None else np.broadcast_to(dtype(value), total))
+        filled = 0
+        spans.reverse()
+        while spans:
+            batch, span = spans.pop()
+            target = slice(filled, filled := filled + span.stop - span.start)
+            for column, held in zip(columns, batch.columns, strict=True):
+                if column.flags.writeable:
+                    column[target] = held if held.size == 1 else self._spool.get(held, span)
+        return columns
+
+
+def _common_value(parts: list[Any]) -> Any:
+    values = {part[0] if part.size == 1 else None for part in parts}
+    return values.pop() if len(values) == 1 else None
+
+
+def _joined(parts: list[NDArray[Any]], lengths: list[int]) -> NDArray[Any]:
+    if len(parts) == 1 or _common_value(parts) is not None:
+        return parts[0]
+    return np.concatenate([np.broadcast_to(part, length) for part, length in zip(parts, lengths, strict=True)])

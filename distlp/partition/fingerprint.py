@@ -1,0 +1,47 @@
+"""A number that tells one problem from another, whatever its format and however it is cut into pieces."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from distlp.model.pieces import Cols, Entries, Indices, Rows
+from distlp.partition.inputs import Share
+
+_ODD = np.uint64(0x9E3779B97F4A7C15)
+
+
+class FingerprintedShare:
+    """Adds up a hash of each record that is read. The ranks' totals add up to the problem's, modulo 2^64."""
+
+    def __init__(self, share: Share) -> None:
+        self._share, self.total = share, 0
+
+    def pattern(self) -> Iterator[tuple[Indices, Indices]]:
+        return self._share.pattern()
+
+    def entries(self) -> Iterator[Entries]:
+        for piece in self._share.entries():
+            self.total += int(_hashes(1, piece.row, piece.col, piece.value).sum(where=piece.value != 0))
+            yield piece
+
+    def rows(self) -> Iterator[Rows]:
+        for piece in self._share.rows():
+            self.total += int(_hashes(2, piece.index, piece.lower, piece.upper).sum())
+            yield piece
+
+    def cols(self) -> Iterator[Cols]:
+        for piece in self._share.cols():
+            self.total += int(_hashes(3, piece.index, piece.cost, piece.lower, piece.upper).sum())
+            yield piece
+
+
+def _hashes(seed: int, *columns: NDArray[Any]) -> NDArray[np.uint64]:
+    bits = np.full(columns[0].size, np.uint64(seed) << np.uint64(62))
+    for column in columns:
+        bits ^= (column + 0).view(np.uint64)  # adding zero turns -0.0 into 0.0
+        for _ in range(2):
+            bits ^= bits >> np.uint64(32)
+            bits *= _ODD
+    return bits

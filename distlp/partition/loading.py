@@ -1,0 +1,200 @@
+"""Building a rank's tile from the shares of all ranks."""
+
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from distlp.kernels.devices import open_backend
+from distlp.kernels.interface import Backend, TileShape
+from distlp.linalg.communicator import Peers
+from distlp.linalg.snapshots import Snapshots
+from distlp.linalg.space import Panels
+from distlp.linalg.tile import Tile
+from distlp.linalg.vectors import Field, Part, resident_part
+from distlp.messages.errors import InputError
+from distlp.messages.progress import Meter
+from distlp.model.axis import Axis
+from distlp.model.pieces import Cols, Floats, Header, Indices, RepeatedEntry
+from distlp.partition.buckets import Buckets, squeezed
+from distlp.partition.grid import Plan
+from distlp.partition.inputs import Share
+from distlp.partition.layout import AxisLayout, PanelSpan
+from distlp.partition.memory_plan import ENTRY_BYTES, LINE_BYTES, Allotment
+from distlp.partition.names import Names
+from distlp.partition.shuffle import route_entries, route_lines
+from distlp.storage.parquet.defects import IncompleteTable
+from distlp.storage.prefetch import prefetched
+from distlp.storage.solution import Values
+from distlp.storage.spool import Spool
+from distlp.system.memory import release_freed_memory
+
+LARGEST_PANEL = 2**30
+"""Entries plus lines of a panel, and lines of the minor axis: 32-bit indices then have room to spare."""
+_KEYS = ("row", "col")
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """What a rank is to load, and with what means."""
+
+    header: Header
+    plan: Plan
+    device: str
+    threads: int
+    allotment: Allotment
+    scratch: str | None
+    fingerprints: bool = False
+
+
+@dataclass(frozen=True, order=True)
+class CrossedBounds:
+    axis: Axis
+    index: int
+    lower: float
+    upper: float
+
+
+class TileLoader:
+    """All ranks use it together."""
+
+    def __init__(self, assignment: Assignment, peers: Peers, meter: Meter) -> None:
+        self._assignment, self._peers, self._meter = assignment, peers, meter
+        plan, allotment = assignment.plan, assignment.allotment
+        self._major, self._minor = plan.major, plan.major.other
+        self.layouts = (AxisLayout(plan, Axis.ROWS, peers.rank), AxisLayout(plan, Axis.COLS, peers.rank))
+        self.names: dict[Axis, Names] = {}
+        self.name_spool = Spool(allotment.aside_bytes, assignment.scratch)
+        self.crossed: CrossedBounds | None = None
+        costs = (ENTRY_BYTES, LINE_BYTES, allotment.panel_bytes) if allotment.streams else (1, 1, LARGEST_PANEL)
+        self._spans = {
+            self._major: self.layouts[self._major].panels(*costs),
+            self._minor: [PanelSpan(slice(0, self.layouts[self._minor].length), 0, False)],
+        }
+        if max(span.entries + span.length for axis in Axis for span in self._spans[axis]) > LARGEST_PANEL:
+            raise InputError("a worker's tile is too large for 32-bit local indices; use more workers")
+        self._done = 0
+        self._total = 2 * (int(plan.entries[peers.rank]) + sum(layout.length for layout in self.layouts))
+
+    def load(self, share: Share, aside: Spool, closer: ExitStack) -> Tile:
+        """The panels are not arranged yet. `closer` frees the tile's threads and scratch, also if this fails."""
+        assignment, major, spans = self._assignment, self._major, self._spans[self._major]
+        lengths = self.layouts[major].length, self.layouts[self._minor].length
+        shape = TileShape(major, *lengths, sum(span.entries for span in spans), len(spans))
+        backend = open_backend(assignment.device, assignment.threads, shape)
+        closer.callback(backend.close)
+        rows, cols = (self._peers.group(layout.band_ranks, assignment.device) for layout in self.layouts)
+        panels = Panels(backend, assignment.allotment.resident_bytes, assignment.scratch)
+        closer.callback(panels.close)
+
+        with self._buckets(major) as buckets:
+            self._receive_entries(share, buckets)
+            matrices = [self._matrix(backend, panels, buckets, number) for number in range(len(spans))]
+        with self._buckets(self._minor) as buckets:
+            self._receive_lines(share, self._minor, buckets)
+            minor = resident_part(backend, *self._lines(self._minor, buckets, 0))
+        with self._buckets(major) as buckets:
+            self._receive_lines(share, major, buckets)
+            for number, matrix in enumerate(matrices):
+                panels.add(*self._lines(major, buckets, number), matrix)
+        indices = self.layouts[Axis.ROWS].global_indices, self.layouts[Axis.COLS].global_indices
+        return Tile(backend, major, panels, minor, (rows, cols), indices, Snapshots(aside))
+
+    def load_point(self, tile: Tile, axis: Axis, pieces: Iterable[Values]) -> None:
+        """Set `point` from pieces that, over all ranks, give each line once and in the user's signs."""
+        sign = self._assignment.header.sign if axis is Axis.ROWS else 1.0
+        self._done, self._total = 0, self.layouts[axis].length
+        with self._buckets(axis) as buckets:
+            for values in route_lines(pieces, axis, self._assignment.plan, self._peers):
+                self._file(buckets, axis, values.index, [sign * values.value])
+            for number, part in enumerate(tile.parts(axis, Field.NONE, Field.POINT)):
+                line, value = buckets.take(number, (np.int32, np.float64))
+                point = np.empty(part.length)
+                point[line] = value
+                part.vectors.point[...] = tile.backend.to_device(point)
+
+    @contextmanager
+    def _buckets(self, axis: Axis) -> Iterator[Buckets]:
+        allotment = self._assignment.allotment
+        with closing(Spool(0 if allotment.streams else math.inf, self._assignment.scratch)) as spool:
+            yield Buckets(len(self._spans[axis]), spool, allotment.batch_length)
+        release_freed_memory()
+
+    def _advance(self, records: int) -> None:
+        self._done += records
+        self._meter("loading", self._done, self._total)
+
+    def _file(self, buckets: Buckets, axis: Axis, index: Indices, columns: list[Any]) -> None:
+        """Put records in the buckets of their lines' panels, numbering the lines within the panel."""
+        panel, line = self.layouts[axis].places(index, self._spans[axis])
+        buckets.add(panel, [line, *columns])
+        self._advance(index.size)
+
+    def _receive_entries(self, share: Share, buckets: Buckets) -> None:
+        for entries in route_entries(prefetched(share.entries()), self._assignment.plan, self._peers):
+            index = entries.row, entries.col
+            across = self.layouts[self._minor].local(index[self._minor]).astype(np.int32)
+            self._file(buckets, self._major, index[self._major], [across, entries.value])
+
+    def _matrix(self, backend: Backend, panels: Panels, buckets: Buckets, panel: int) -> list[Any]:
+        matrix = [panels.hold(Field.MATRIX, array) for array in backend.pack(self._compress(buckets, panel))]
+        self._advance(self._spans[self._major][panel].entries)
+        return matrix
+
+    def _compress(self, buckets: Buckets, panel: int) -> Any:
+        from scipy.sparse import coo_array
+
+        span = self._spans[self._major][panel]
+        line, across, values = buckets.take(panel, (np.int32, np.int32, np.float64))
+        if line.size != span.entries:
+            raise InputError("the input changed while it was being read; run again once it is complete")
+        self._advance(0)  # each stage takes seconds on a large panel, and the meter is where a stop is noticed
+        constant = not values.flags.writeable
+        data = np.ones(line.size, bool) if constant else values  # a byte stands in for a constant while sorting
+        csr = coo_array((data, (line, across)), (span.length, self.layouts[self._minor].length)).tocsr()
+        if csr.nnz != line.size:  # SciPy merged some
+            local = {self._major: line.astype(np.int64) + span.lines.start, self._minor: across}
+            raise RepeatedEntry.among(*(self.layouts[axis].global_indices(local[axis]) for axis in Axis))
+        if constant:
+            csr.data = values
+        self._advance(0)
+        return csr
+
+    def _receive_lines(self, share: Share, axis: Axis, buckets: Buckets) -> None:
+        maximises = self._assignment.header.sense == "max"
+        pieces: Any = share.rows() if axis is Axis.ROWS else share.cols()
+        for lines in route_lines(prefetched(pieces), axis, self._assignment.plan, self._peers):
+            cost = lines.cost if isinstance(lines, Cols) else np.zeros(1)
+            self._file(buckets, axis, lines.index, [0.0 - cost if maximises else cost, lines.lower, lines.upper])
+            if lines.name is not None:
+                local = self.layouts[axis].local(lines.index)
+                self.names.setdefault(axis, Names(self.name_spool)).add(local, lines.name)
+            if self.crossed is None and (lines.lower > lines.upper).any():
+                at = np.argmax(lines.lower > lines.upper)
+                self.crossed = CrossedBounds(axis, int(lines.index[at]), float(lines.lower[at]), float(lines.upper[at]))
+
+    def _lines(self, axis: Axis, buckets: Buckets, panel: int) -> tuple[Part, list[Floats]]:
+        """A panel's frame, and its cost, lower and upper bound."""
+        span, layout = self._spans[axis][panel], self.layouts[axis]
+        line, *columns = buckets.take(panel, (np.int32, np.float64, np.float64, np.float64))
+        in_order = bool(np.all(line[1:] > line[:-1]))
+        if line.size != span.length or not (in_order or np.bincount(line, minlength=span.length).all()):
+            raise IncompleteTable(_KEYS[axis])
+        self._advance(span.length)
+        shared, counted_from = (
+            min(max(at - span.lines.start, 0), span.length) for at in (layout.shared, layout.counted_from)
+        )
+        return Part(span.lines, shared, counted_from), [
+            _placed(column, None if in_order else line) for column in columns
+        ]
+
+
+def _placed(values: Floats, line: Any | None) -> Floats:
+    if not values.flags.writeable:
+        return values[:1].copy()
+    if line is not None:
+        values[line] = values.copy()
+    return squeezed(values)

@@ -1,0 +1,43 @@
+"""A rank's part of the solution, in the user's signs and global indices."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from distlp.linalg.tile import Tile
+from distlp.linalg.vectors import Field
+from distlp.model.axis import Axis
+from distlp.model.pieces import Sense
+from distlp.partition.layout import AxisLayout
+from distlp.partition.names import Names
+from distlp.storage.solution import Values
+
+FOLDERS = {Axis.ROWS: "dual", Axis.COLS: "primal"}
+
+
+def solution_pieces(
+    tile: Tile, axis: Axis, layout: AxisLayout, sense: Sense | None, names: Names | None
+) -> Iterator[Values]:
+    """The candidate that was measured last. A maximisation was solved with its costs negated.
+
+    A ray has no sense: it is given as it stands, and the costs play no part in it.
+    """
+    sign, to_host = (-1.0 if sense == "max" else 1.0), tile.backend.to_host
+    for part in tile.parts(axis, Field.COST | Field.CANDIDATE | Field.PRODUCT):
+        first, vectors = part.lines.start, part.vectors
+        for lines, index in layout.stretches(slice(first + part.counted_from, part.lines.stop)):
+            inside = slice(lines.start - first, lines.stop - first)
+            value, product = to_host(vectors.candidate[inside]), to_host(vectors.product[inside])
+            if axis is Axis.COLS:
+                cost = to_host(vectors.cost if vectors.cost.size == 1 else vectors.cost[inside])
+                product = sign * (cost - product) if sense else -product
+            else:
+                value = sign * value
+            # Adding zero copies the buffer, and turns -0.0 into 0.0.
+            value, product = (_finite(vector + 0.0) for vector in (value, product))
+            yield Values(index, value, product, names.of(lines) if names else None)
+
+
+def _finite(vector: np.ndarray) -> np.ndarray:
+    """After a numerical breakdown, which the status reports, the vectors still hold only numbers."""
+    return vector if np.isfinite(vector).all() else np.nan_to_num(vector, copy=False)

@@ -1,0 +1,1 @@
+"""How ranks reach each other. A new transport is a `Communicator`, chosen in `world.py`."""

@@ -1,0 +1,101 @@
+"""All-reduce between GPUs, queued on the stream that the kernels use.
+
+NCCL waits for a lost peer for ever, in its constructor and on the device. So each communicator has a keeper,
+a thread that makes it, watches it for errors and aborts it, while the session's own thread stays free to give up.
+"""
+
+import threading
+from collections.abc import Sequence
+from concurrent.futures import Future, wait
+from typing import Any
+
+import numpy as np
+
+from distlp.kernels.interface import Array
+from distlp.messages.errors import ClusterError
+from distlp.runtime.transports.channels import Aborted, Mesh
+
+_POLL_SECONDS = 0.1
+_GRACE_SECONDS = 1.0
+
+
+class Fuse:
+    """Shared by a session's communicators. Aborting one may wait for the device, so all must go together."""
+
+    def __init__(self) -> None:
+        self.blown = threading.Event()
+        self._cause: Exception | None = None
+
+    def blow(self, cause: Exception | None = None) -> None:
+        self._cause = self._cause or cause
+        self.blown.set()
+
+    def raise_if_blown(self) -> None:
+        """An aborted all-reduce just ends, leaving garbage. Call this before trusting anything computed."""
+        if self._cause is not None:
+            raise ClusterError(
+                f"NCCL failed ({self._cause}); start the workers with NCCL_DEBUG=WARN and look in their logs, "
+                "and check NCCL_SOCKET_IFNAME"
+            )
+        if self.blown.is_set():
+            raise Aborted
+
+
+class NcclGroup:
+    def __init__(self, mesh: Mesh, ranks: Sequence[int], fuse: Fuse) -> None:
+        """All of `ranks` call this together."""
+        import cupy
+        from cupy.cuda import nccl
+
+        self._cupy, self._nccl, self._fuse = cupy, nccl, fuse
+        self._in_use = threading.Lock()
+        position, device = ranks.index(mesh.rank), cupy.cuda.runtime.getDevice()
+        # The id names a listener in the process that makes it. A rank that fails before here sends nothing,
+        # so the exchange also confirms that every member is about to enter the constructor.
+        identity = mesh.exchange(ranks, [nccl.get_unique_id() if position == 0 else None] * len(ranks))[0]
+        made: Future[Any] = Future()
+        arguments = made, device, len(ranks), identity, position
+        threading.Thread(target=self._keep, args=arguments, name="distlp-nccl", daemon=True).start()
+        while not wait([made], _POLL_SECONDS).done:
+            fuse.raise_if_blown()
+        self._communicator = made.result()
+        self._try_out(len(ranks), position)
+
+    def all_reduce(self, vector: Array, *, largest: bool = False) -> None:
+        if vector.dtype != np.float64 or not vector.flags.c_contiguous:
+            raise TypeError("only a contiguous float64 vector can be all-reduced")
+        nccl, address, stream = self._nccl, vector.data.ptr, self._cupy.cuda.get_current_stream()
+        operation = nccl.NCCL_MAX if largest else nccl.NCCL_SUM
+        with self._in_use:
+            self._fuse.raise_if_blown()
+            try:
+                self._communicator.allReduce(address, address, vector.size, nccl.NCCL_FLOAT64, operation, stream.ptr)
+            except nccl.NcclError as error:
+                self._fuse.blow(error)
+        self._fuse.raise_if_blown()
+
+    def _try_out(self, members: int, position: int) -> None:
+        """NCCL connects at the first all-reduce, so this also finds a bad network before the data is loaded."""
+        for largest, expected in ((False, members * (members + 1) / 2), (True, members)):
+            vector = self._cupy.full(members, position + 1.0)
+            self.all_reduce(vector, largest=largest)
+            if (vector.get() != expected).any() and not self._fuse.blown.is_set():
+                self._fuse.blow(ArithmeticError("a trial all-reduce gave a wrong result"))
+            self._fuse.raise_if_blown()
+
+    def _keep(self, made: Future[Any], device: int, members: int, identity: bytes, position: int) -> None:
+        communicator = None
+        try:
+            self._cupy.cuda.runtime.setDevice(device)
+            communicator = self._nccl.NcclCommunicator(members, identity, position)
+            made.set_result(communicator)
+            while not self._fuse.blown.wait(_POLL_SECONDS):
+                communicator.check_async_error()
+        except Exception as error:
+            self._fuse.blow(error)
+        if communicator is not None:
+            # Let a call in progress finish, for abort frees what it uses. One that is stuck needs the abort.
+            idle = self._in_use.acquire(timeout=_GRACE_SECONDS)
+            if idle:
+                self._in_use.release()
+            communicator.abort()  # after success too: `destroy` would wait for peers that may be gone

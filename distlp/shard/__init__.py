@@ -1,1 +1,0 @@
-"""One worker's part of a solve: its place in the grid, its tile, and the tile's iterates."""

@@ -1,0 +1,1 @@
+"""Writing a solve's state, and resuming from it."""

@@ -1,0 +1,160 @@
+"""When to write a checkpoint, and taking one up again."""
+
+import logging
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from distlp.messages.errors import InputError, StorageError
+from distlp.methods.state import SolveState
+from distlp.methods.working_set import worker as working_set
+from distlp.methods.working_set.worker import WorkingSet
+from distlp.runtime.executor import Team
+from distlp.runtime.shard import Shard
+from distlp.solving.checkpoints import worker
+from distlp.solving.distribution import Distributed
+from distlp.storage.checkpoint import (
+    DOCUMENT,
+    CheckpointDirectory,
+    Damaged,
+    Sums,
+    beacon,
+    discard_unfinished,
+    open_lines,
+    read_checkpoint,
+)
+from distlp.storage.documents import converter
+from distlp.storage.stores.location import Location
+
+logger = logging.getLogger(__name__)
+
+DEFAULT_SECONDS = 300.0
+_WORK_PER_WRITING = 50
+"""By default the interval is also at least this many times as long as the last checkpoint took."""
+_WORK_PER_FAILURE = 4
+
+
+@dataclass(frozen=True)
+class Saved:
+    problem: dict[str, Any]
+    iterations: int
+    state: SolveState
+    sums: dict[str, str]
+
+
+class Checkpoints:
+    def __init__(self, root: Location, every: float | None) -> None:
+        self._directory, self._every = CheckpointDirectory(root), every
+        self._damaged: set[str] = set()
+        self._due, self._is_closed = 0.0, False
+        self.written = 0
+
+    def check_visible(self, team: Team) -> None:
+        folder = self._directory.begin()
+        try:
+            team.require_sight(beacon(folder), self._directory.root, "write checkpoints to shared storage")
+        finally:
+            discard_unfinished(folder)
+
+    def candidates(self) -> Iterator[tuple[Location, Saved]]:
+        """The newest first. If there are some and the caller rejects them all, that is an error."""
+        folders = self._directory.committed()
+        for folder in folders:
+            if folder.name not in self._damaged:
+                try:
+                    yield folder, _read(folder)
+                except Damaged as damage:
+                    self.reject(folder, damage)
+        if folders:
+            raise InputError(
+                f"{self._directory.root}: every checkpoint in it is damaged; restore one, or remove it to start afresh"
+            )
+
+    def reject(self, folder: Location, damage: Damaged) -> None:
+        logger.warning("the checkpoint %s is damaged, so an earlier one is tried: %s", folder.name, damage)
+        self._damaged.add(folder.name)
+
+    def restore(
+        self, team: Team, problem: Distributed, folder: Location, saved: Saved, restrict: Callable[[int], None]
+    ) -> None:
+        """Put the vectors in their places. `restrict` makes the tile of a working set of so many columns."""
+        if saved.problem != _identity(problem):
+            raise InputError(
+                f"{self._directory.root}: holds a checkpoint of another problem, with {saved.problem.get('rows')} rows "
+                f"and {saved.problem.get('cols')} columns; give each problem its own directory, or remove this one"
+            )
+        if saved.state.working_set:
+            if problem.working_set_bytes is None:
+                raise InputError(
+                    f"{folder}: was taken with a working set, which does not fit now; give each worker more memory"
+                )
+            team.run(Shard.open_working_set)
+            tables = {name: open_lines(folder, name, columns) for name, columns in working_set.TABLES.items()}
+            sums, sizes = zip(*team.on_working_sets(WorkingSet.load, tables), strict=True)
+            _compare(folder, sum(sums, Sums()), saved, list(tables))
+            if saved.state.tile:
+                restrict(sum(sizes))
+        if saved.state.tile:
+            snapshots = saved.state.tile.snapshots
+            columns = [*worker.FIELDS, *snapshots]
+            tables = {name: open_lines(folder, name, columns) for name in worker.TABLES.values()}
+            _compare(folder, sum(team.on_tiles(worker.load, tables, snapshots), Sums()), saved, list(tables))
+
+    def start_clock(self) -> None:
+        self._due = time.monotonic() + (DEFAULT_SECONDS if self._every is None else self._every)
+        self._is_closed = False
+
+    def is_due(self, is_last: bool) -> bool:
+        """After the last one, a run only unwinds, and its state is no longer one to go on from."""
+        return not self._is_closed and (is_last or time.monotonic() >= self._due)
+
+    def write(self, team: Team, problem: Distributed, state: SolveState, iterations: int, is_last: bool) -> None:
+        """A failing disk costs the checkpoint, not the solve."""
+        began, folder, self._is_closed, written = time.monotonic(), None, is_last, self.written
+        try:
+            folder = self._directory.begin()
+            shares = team.on_working_sets(WorkingSet.save, folder) if state.working_set else []
+            if state.tile:
+                calls = {rank: (worker.save, (folder, rank, state.tile.snapshots)) for rank in range(team.size)}
+                shares += team.run_each(Shard.on_tile, calls)
+            saved = Saved(_identity(problem), iterations, state, _in_hex(sum(shares, Sums())))
+            self._directory.commit(folder, converter().unstructure(saved), self._damaged)
+            self.written += 1
+            logger.log(logging.INFO if is_last else logging.DEBUG, f"wrote a checkpoint at step {iterations:,}")
+        except StorageError as error:
+            logger.warning("no checkpoint was written, and earlier ones are kept: %s", error)
+            if folder is not None:
+                discard_unfinished(folder)
+        now = time.monotonic()
+        default = max(DEFAULT_SECONDS, _WORK_PER_WRITING * (now - began))
+        # A store that is down takes long to give up on, and the solve must get on between the tries.
+        least = 0.0 if self.written > written else _WORK_PER_FAILURE * (now - began)
+        self._due = now + max(default if self._every is None else self._every, least)
+
+
+def _read(folder: Location) -> Saved:
+    fields = read_checkpoint(folder)
+    try:
+        saved: Saved = converter().structure(fields, Saved)
+    except Exception as error:  # cattrs raises plain exceptions too
+        raise InputError(
+            f"{folder / DOCUMENT}: is whole, but holds a state that this release does not know ({error!r}); "
+            "resume with the release that wrote it"
+        ) from None
+    return saved
+
+
+def _identity(problem: Distributed) -> dict[str, Any]:
+    header = problem.header
+    return {"rows": header.rows, "cols": header.cols, "sense": header.sense, "hash": f"{problem.fingerprint:016x}"}
+
+
+def _in_hex(sums: Sums) -> dict[str, str]:
+    return {name: f"{total % 2**64:016x}" for name, total in sums.items() if total % 2**64}
+
+
+def _compare(folder: Location, found: Sums, saved: Saved, tables: list[str]) -> None:
+    expected = {name: total for name, total in saved.sums.items() if name.split("/")[0] in tables}
+    for name, _ in sorted(expected.items() ^ _in_hex(found).items()):
+        raise Damaged(f"{folder / name}: does not match its checksum")

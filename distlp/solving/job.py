@@ -1,0 +1,189 @@
+"""One solve, for the Python API and the command line alike: its cluster, its output, and lost workers."""
+
+import logging
+import math
+import threading
+import time
+import weakref
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from distlp.messages.errors import ClusterError, DistlpError, InputError, WorkerLost
+from distlp.messages.progress import Meter, no_meter
+from distlp.methods.termination.criteria import StoppingTest
+from distlp.methods.termination.kkt import Check
+from distlp.model.pieces import Source
+from distlp.options import ClusterOptions, Options
+from distlp.partition.grid import check_grid
+from distlp.result import Fetch, Progress, Result
+from distlp.runtime.cluster import connect, form_team, turn_on_gpus
+from distlp.runtime.executor import Team
+from distlp.runtime.shard import Shard
+from distlp.solving import reporting, vectors
+from distlp.solving.attempt import Attempt
+from distlp.solving.cancellation import Lookout, Stopped
+from distlp.solving.devices import choose_device
+from distlp.solving.distribution import Distributed
+from distlp.solving.record import Record
+from distlp.solving.warm_start import WarmStart
+from distlp.storage.solution import SOLUTION, result_document, write_basis, write_history, write_result
+from distlp.storage.stores.location import Location
+from distlp.storage.stores.output import OutputDirectory
+from distlp.system.budget import Budget
+
+if TYPE_CHECKING:
+    from distlp.solving.checkpoints.coordinator import Checkpoints
+
+logger = logging.getLogger(__name__)
+
+MOST_FRUITLESS_ATTEMPTS = 5
+"""In a row, without a new checkpoint: the solve itself may be what kills the workers."""
+
+
+@dataclass
+class Run:
+    options: Options
+    cluster: ClusterOptions = field(default_factory=ClusterOptions)
+    out: Location | None = None
+    overwrite: bool = False
+    callback: Callable[[Progress], object] | None = None
+    start: WarmStart | None = None
+    checkpoint: Location | None = None
+    meter: Meter = no_meter
+    keeps_vectors: bool = True
+    interrupt: threading.Event = field(default_factory=threading.Event)
+    """Set it to stop at the next slice of steps, with the point reached."""
+    began: float = field(default_factory=time.monotonic)
+
+    def solve(self, open_source: Callable[[Meter], Source]) -> Result:
+        options = self.options
+        deadline = math.inf if options.time_limit is None else self.began + options.time_limit
+        iterations = math.inf if options.iteration_limit is None else options.iteration_limit
+        self._budget = Budget(deadline, iterations, self.interrupt, self.meter)
+        self._lookout = Lookout(self._budget, self.meter)
+        test = StoppingTest(float(options.tol), float(options.gap_tol or options.tol), bool(options.guard))
+        self._record = Record(self.began, self._budget.stopwatch, test, options.method, self._observe, options.device)
+        try:
+            source, checkpoints = open_source(self._lookout.meter), self._open_checkpoints()
+            self._output()  # refuses a place that is taken before a cluster is started
+            with ExitStack() as team_stack:
+                with self._budget.stopwatch("starting"):
+                    client = team_stack.enter_context(connect(self.cluster, options.device, self._lookout.watch))
+                return self._outlast_workers(client, team_stack, source, checkpoints)
+        except Stopped as stop:
+            message = reporting.explain_early_stop(stop.status, self._record.recoveries > 0)
+            return self._record.result(stop.status, Check.before_start(), message)
+        except MemoryError as error:
+            raise DistlpError(f"out of memory ({error}); solve on a cluster with more of it") from None
+
+    def _observe(self, progress: Progress) -> None:
+        answer = self.callback(progress) if self.callback else None
+        if isinstance(answer, bool | np.bool_) and answer:  # other values, such as a count of bytes, ask nothing
+            self.interrupt.set()
+
+    def _open_checkpoints(self) -> "Checkpoints | None":
+        if self.checkpoint is None:
+            if self.options.checkpoint_every is not None:
+                raise InputError("checkpoint_every says when to write checkpoints; give a checkpoint directory too")
+            return None
+        if self.out and (self.checkpoint.path + "/").startswith(self.out.path + "/"):
+            raise InputError(f"{self.checkpoint}: lies within the solution's directory; choose another path")
+        from distlp.solving.checkpoints.coordinator import Checkpoints
+
+        return Checkpoints(self.checkpoint, self.options.checkpoint_every)
+
+    def _output(self) -> OutputDirectory | None:
+        return OutputDirectory(self.out, SOLUTION, overwrite=self.overwrite) if self.out else None
+
+    def _outlast_workers(
+        self, client: Any, team_stack: ExitStack, source: Source, checkpoints: "Checkpoints | None"
+    ) -> Result:
+        workers, size, fruitless = None, 1, 0
+        while True:
+            written = checkpoints.written if checkpoints else 0
+            try:
+                with ExitStack() as stack:
+                    with self._budget.stopwatch("starting"):
+                        team = form_team(client, self.meter, self._lookout.watch, workers)
+                    stack.callback(team.close)
+                    size = team.size
+                    problem, result = self._attempt(client, team, source, checkpoints)
+                    return replace(result, _fetch=self._keep_vectors(team, [team_stack, stack], problem, result))
+            except WorkerLost as loss:
+                fruitless = 1 if checkpoints and checkpoints.written > written else fruitless + 1
+                if checkpoints is None or fruitless > MOST_FRUITLESS_ATTEMPTS:
+                    loss.add_note(
+                        f"gave up after losing workers {fruitless} times with no new checkpoint between"
+                        if checkpoints
+                        else "with --checkpoint DIR, a solve goes on after losing a worker"
+                    )
+                    raise
+                workers = self._regroup(client, size, loss)
+
+    def _regroup(self, client: Any, size: int, loss: WorkerLost) -> list[str]:
+        from distlp.runtime.discovery import workers_after_loss
+
+        logger.warning("%s. Going back to the last checkpoint", loss)
+        self._lookout.is_on_duty = True
+        self._record.recoveries += 1
+        with self._budget.stopwatch("recovering"):
+            self.meter("waiting for workers", 0, None)
+            workers = workers_after_loss(client, size, self._lookout.watch)
+        if not workers:
+            raise ClusterError(f"{loss}. No worker is left; start some and solve again, to resume from the checkpoint")
+        return workers
+
+    def _attempt(
+        self, client: Any, team: Team, source: Source, checkpoints: "Checkpoints | None"
+    ) -> tuple[Distributed, Result]:
+        record = self._record
+        with ExitStack() as stack:
+            if output := self._output():
+                stack.enter_context(output)
+                stack.push(lambda failure, *_: team.close() if failure else None)  # before its files are removed
+                team.require_sight(output.beacon, output.target, "write the solution to shared storage")
+            if checkpoints:
+                checkpoints.check_visible(team)
+            if not record.recoveries:
+                check_grid(self.options.grid, team.size)
+            elif self.options.grid and math.prod(self.options.grid) != team.size:
+                logger.info(f"the grid that was asked for does not suit {team.size} workers, so another is chosen")
+                self.options = replace(self.options, grid=None)
+            record.device = choose_device(team, self.options.device)
+            if record.device == "cuda" and team.size > 1:
+                stack.enter_context(turn_on_gpus(client, self._lookout.watch))
+            attempt = Attempt(team, source, self.options, self._budget, self._lookout, record, self.start, checkpoints)
+            problem, result = attempt.run()
+            if output:
+                with self._budget.stopwatch("writing"):
+                    team.run(Shard.write_solution, output.staging, problem.named_axes)
+                    if result.basis:
+                        write_basis(output.staging, result.basis)
+                result = replace(result, total_seconds=time.monotonic() - self.began, history=record.history())
+                write_history(output.staging, result.history)
+                output.commit(lambda root: write_result(root, result.to_dict()))
+                self.overwrite = True  # in case a worker is lost before the vectors are fetched
+            return problem, result
+
+    def _keep_vectors(self, team: Team, holding_team: list[ExitStack], problem: Distributed, result: Result) -> Fetch:
+        header = problem.header
+        if not self.keeps_vectors:
+            return vectors.not_kept
+        if header.rows + header.cols <= vectors.SHORT_VECTORS:
+            return vectors.InMemory(team, header)
+        if self.out:
+            return vectors.InFiles(self.out, header, result_document(result.to_dict()))
+        if self.cluster.workers:  # the workers end with this call, but they share our disk
+            files = vectors.InFiles.temporary(header, self.options.scratch)
+            team.run(Shard.write_solution, files.root, frozenset())
+            return files
+        held, later = vectors.OnWorkers(team, header), ExitStack()
+        for stack in holding_team:
+            later.push(stack.pop_all())
+        # A finaliser may run on any thread, the client's own included, so it must not wait.
+        weakref.finalize(held, threading.Thread(target=later.close, daemon=True).start).atexit = False
+        return held

@@ -1,0 +1,96 @@
+"""Writing any source as a dataset or as an MPS file."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from distlp.messages.errors import InputError
+from distlp.messages.progress import Meter, no_meter
+from distlp.model.arrays import Arrays
+from distlp.model.pieces import Entries, Header, Piece, RepeatedEntry, Source
+from distlp.storage.datasets.reader import Dataset
+from distlp.storage.datasets.sorting import SORTING_BYTES, EntrySorter, spilled_bytes
+from distlp.storage.datasets.writer import write_dataset
+from distlp.storage.scratch import remove_abandoned, require_scratch, scratch_directory
+from distlp.storage.sources import is_dataset, is_named, naming_culprits
+from distlp.storage.stores.location import Location
+from distlp.system.memory import machine_limit, require_memory
+
+_MPS_BYTES_PER_LINE = 160
+"""MPS lists a column's entries, cost and bounds far apart, so all rows and columns are held."""
+
+
+def convert(
+    source: Source,
+    target: Location,
+    *,
+    overwrite: bool,
+    memory_limit: int | None = None,
+    scratch: str | None = None,
+    meter: Meter = no_meter,
+) -> tuple[Header, int]:
+    """Returns the header and the number of entries."""
+    if is_named(target, "lp"):
+        raise InputError(f"{target}: distlp does not write LP format; end the name in .mps, or name a directory")
+    needed, header = SORTING_BYTES, getattr(source, "header", None)
+    is_mps = is_named(target, "mps") or target.is_pipe
+    if header and is_mps:
+        needed += _MPS_BYTES_PER_LINE * (header.rows + header.cols)
+    require_memory(memory_limit or machine_limit(), needed, "this conversion")
+    remove_abandoned(scratch)
+    require_scratch(scratch, spilled_bytes(getattr(source, "nnz", 0)))
+    with naming_culprits(source):
+        if is_mps:
+            return _convert_to_mps(source, target, overwrite, scratch, meter)
+        return write_dataset(source.pieces(), target, overwrite=overwrite, scratch=scratch, meter=meter)
+
+
+@contextmanager
+def as_dataset(source: Source, scratch: str | None = None, meter: Meter = no_meter) -> Iterator[Dataset]:
+    """The source itself or a temporary copy, checked whole, for work that makes several passes."""
+    require_scratch(scratch, 0)
+    if is_dataset(source):
+        source.check_rows_and_cols()
+        source.check_entries(scratch)
+        yield source
+        return
+    with scratch_directory(scratch) as folder:
+        write_dataset(source.pieces(), Location.of(folder), scratch=scratch, meter=meter)
+        yield Dataset.open(Location.of(folder))
+
+
+def _convert_to_mps(
+    source: Source, target: Location, overwrite: bool, scratch: str | None, meter: Meter
+) -> tuple[Header, int]:
+    from distlp.storage.mps.writer import write_mps
+
+    if not target.is_pipe and target.exists():
+        if target.is_dir():
+            raise InputError(f"{target}: is a directory; choose another path")
+        if not overwrite:
+            raise InputError(f"{target}: exists; pass --overwrite or choose another path")
+    nnz = 0
+    with EntrySorter(scratch) as by_column:
+
+        def all_but_entries() -> Iterator[Piece]:
+            nonlocal nnz
+            for piece in source.pieces():
+                if isinstance(piece, Entries):
+                    by_column.add(Entries(piece.col, piece.row, piece.value))
+                    nnz += piece.value.size
+                else:
+                    yield piece
+
+        def entries() -> Iterator[Entries]:
+            done = 0
+            try:
+                for transposed in by_column.sorted():
+                    yield Entries(transposed.col, transposed.row, transposed.value)
+                    done += transposed.value.size
+                    meter("writing", done, nnz)
+            except RepeatedEntry as defect:
+                raise RepeatedEntry(defect.col, defect.row) from None
+
+        lines = Arrays.collect(all_but_entries())
+
+        write_mps(target, lines.header, lines.rows(), lines.cols(), entries())
+    return lines.header, nnz

@@ -1,0 +1,154 @@
+"""Reading a dataset, whoever wrote it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from distlp.messages.errors import InputError
+from distlp.model.pieces import Cols, Entries, Floats, Header, Indices, Piece, RepeatedEntry, Rows, widen_huge_bounds
+from distlp.storage.datasets.manifest import MANIFEST, read_manifest
+from distlp.storage.datasets.omissions import require_bounds_meant, require_finished
+from distlp.storage.datasets.sorting import EntrySorter, is_ascending
+from distlp.storage.parquet.defects import IncompleteTable, check_each_once, locate_repeated_entry
+from distlp.storage.parquet.table import Batch, Table
+from distlp.storage.stores.location import Location
+from distlp.storage.stores.output import content_of
+
+MATRIX_COLUMNS = ("row", "col", "value")
+ROW_COLUMNS = ("row", "lower", "upper")
+COL_COLUMNS = ("col", "cost", "lower", "upper")
+_BOUNDS = ("lower", "upper")
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """An open dataset: its manifest and Parquet footers, and none of its data."""
+
+    location: Location
+    header: Header
+    matrix_table: Table
+    row_table: Table
+    col_table: Table
+
+    @classmethod
+    def open(cls, location: Location) -> Dataset:
+        manifest = read_manifest(location := content_of(location, MANIFEST))
+        dataset = cls(
+            location,
+            manifest.header,
+            Table.open(location / "matrix", MATRIX_COLUMNS),
+            Table.open(location / "rows", ("row",), _BOUNDS),
+            Table.open(location / "cols", ("col", "cost"), _BOUNDS),
+        )
+        if manifest.nnz is None and manifest.header.rows and manifest.header.cols:
+            require_finished(dataset.matrix_table)
+        require_bounds_meant(dataset.row_table, dataset.col_table)
+        if (dataset.row_table.records, dataset.col_table.records) != (dataset.header.rows, dataset.header.cols):
+            dataset.check_rows_and_cols()
+        if manifest.nnz not in (None, dataset.nnz):
+            dataset.check_entries()  # a repeated entry is the more telling complaint
+            raise InputError(
+                f"{location / 'matrix'}: holds {dataset.nnz} entries but {MANIFEST} says {manifest.nnz}; "
+                'restore the files as they were written, or correct "nnz"'
+            )
+        return dataset
+
+    @property
+    def nnz(self) -> int:
+        return self.matrix_table.records
+
+    def share(self, rank: int, size: int) -> Dataset:
+        """The part of each table that one of `size` readers takes."""
+        return replace(
+            self,
+            matrix_table=self.matrix_table.share(rank, size),
+            row_table=self.row_table.share(rank, size),
+            col_table=self.col_table.share(rank, size),
+        )
+
+    def within(self, key: str, span: slice) -> Dataset:
+        """Without the row groups that are known to hold no record whose `key` lies in `span`."""
+        tables = (self.matrix_table, self.row_table, self.col_table)
+        return Dataset(self.location, self.header, *(table.within(key, span) for table in tables))
+
+    def pieces(self) -> Iterator[Piece]:
+        self.check_rows_and_cols()
+        yield from self.entries()
+        yield from self.rows()
+        yield from self.cols()
+        yield self.header
+
+    def pattern(self) -> Iterator[tuple[Indices, Indices]]:
+        for batch in self.matrix_table.batches(("row", "col")):
+            yield _positions(batch, self.header)
+
+    def entries(self) -> Iterator[Entries]:
+        for batch in self.matrix_table.batches(MATRIX_COLUMNS):
+            yield entries_in(batch, self.header)
+
+    def rows(self, *, named: bool = True) -> Iterator[Rows]:
+        for batch in self.row_table.batches((*ROW_COLUMNS, "name") if named else ROW_COLUMNS):
+            yield rows_in(batch, self.header)
+
+    def cols(self, *, named: bool = True) -> Iterator[Cols]:
+        for batch in self.col_table.batches((*COL_COLUMNS, "name") if named else COL_COLUMNS):
+            yield cols_in(batch, self.header)
+
+    def check_rows_and_cols(self) -> None:
+        check_each_once(self.row_table, "row", self.header.rows)
+        check_each_once(self.col_table, "col", self.header.cols)
+
+    def check_entries(self, scratch: str | None = None) -> None:
+        """Raise if an entry is repeated. Only a matrix that is out of order has to be sorted for this."""
+        if is_ascending(self.pattern()):
+            return
+        with self.naming_culprits(), EntrySorter(scratch) as sorter:
+            for entries in self.entries():
+                sorter.add(entries)
+            for _ in sorter.sorted():
+                pass
+
+    @contextmanager
+    def naming_culprits(self) -> Iterator[None]:
+        """Add file and record to a defect that was found in this dataset's pieces."""
+        try:
+            yield
+        except RepeatedEntry as defect:
+            raise locate_repeated_entry(self.matrix_table, defect) from None
+        except IncompleteTable:
+            self.check_rows_and_cols()
+            raise
+
+
+def entries_in(batch: Batch, header: Header) -> Entries:
+    return Entries(*_positions(batch, header), batch.floats("value"))
+
+
+def rows_in(batch: Batch, header: Header) -> Rows:
+    return Rows(batch.indices("row", header.rows), *_bounds(batch, -np.inf), batch.names())
+
+
+def cols_in(batch: Batch, header: Header) -> Cols:
+    return Cols(batch.indices("col", header.cols), batch.floats("cost"), *_bounds(batch, 0.0), batch.names())
+
+
+def _positions(batch: Batch, header: Header) -> tuple[Indices, Indices]:
+    return batch.indices("row", header.rows), batch.indices("col", header.cols)
+
+
+def _bounds(batch: Batch, usual_lower: float) -> tuple[Floats, Floats]:
+    lower, upper = (
+        widen_huge_bounds(batch.floats(name, null=null)) if batch.has(name) else np.full(len(batch.records), usual)
+        for name, null, usual in (("lower", -np.inf, usual_lower), ("upper", np.inf, np.inf))
+    )
+    for name, bounds, impossible in (("lower", lower, np.inf), ("upper", upper, -np.inf)):
+        if (bounds == impossible).any():
+            at = int(np.argmax(bounds == impossible))
+            raise batch.refuse(
+                at, f"{name} of {batch.describe(at)} is {impossible:+}, which nothing meets; use null for no bound"
+            )
+    return lower, upper

@@ -1,0 +1,156 @@
+"""Writing a dataset: single parts, for those who write in parallel, or a whole stream of pieces."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import asdict, dataclass, replace
+from itertools import chain, groupby
+from typing import Any
+
+import numpy as np
+
+from distlp.messages.progress import Meter, no_meter
+from distlp.model.pieces import PIECE_LENGTH, Cols, Entries, Header, Piece, Rows
+from distlp.storage.datasets.manifest import MANIFEST, write_manifest
+from distlp.storage.datasets.reader import COL_COLUMNS, MATRIX_COLUMNS, ROW_COLUMNS
+from distlp.storage.datasets.sorting import EntrySorter
+from distlp.storage.parquet.defects import check_each_once
+from distlp.storage.parquet.table import Table
+from distlp.storage.parquet.writer import RECORDS_PER_FILE, part_name, schema_of, write_table
+from distlp.storage.stores.location import Location
+from distlp.storage.stores.output import DirectoryKind, OutputDirectory
+
+DATASET = DirectoryKind("dataset", MANIFEST, ("matrix", "rows", "cols"))
+_TABLES = {Rows: ("rows", ROW_COLUMNS), Cols: ("cols", COL_COLUMNS)}
+_LINES_PER_FILE = 2 * PIECE_LENGTH
+
+
+@dataclass(frozen=True)
+class RowBlock:
+    """One matrix file: all entries of the rows from `first_row` to before `end_row`."""
+
+    file: str
+    first_row: int
+    end_row: int
+    nnz: int
+
+
+def write_row_block(root: Location, first_row: int, pieces: Iterable[Entries]) -> RowBlock:
+    """`pieces` are sorted by (row, col) and hold whole rows between them."""
+    end_row = first_row
+
+    def columns() -> Iterator[dict[str, Any]]:
+        nonlocal end_row
+        for entries in pieces:
+            end_row = int(entries.row[-1]) + 1 if entries.row.size else end_row
+            yield vars(entries)
+
+    file = f"matrix/{part_name(first_row)}"
+    nnz = write_table(root / file, schema_of(*MATRIX_COLUMNS), columns())
+    return RowBlock(file, first_row, end_row, nnz)
+
+
+def write_lines(root: Location, kind: type[Rows | Cols], number: int, pieces: Iterable[Rows | Cols]) -> int:
+    """One file of the `rows` or `cols` table. It has names if its first piece has."""
+    folder, columns = _TABLES[kind]
+    remaining = iter(pieces)
+    first = [piece] if (piece := next(remaining, None)) is not None else []
+    schema = schema_of(*columns, named=bool(first) and first[0].name is not None)
+    records = ({columns[0]: lines.index, **vars(lines)} for lines in chain(first, remaining))
+    return write_table(root / folder / part_name(number), schema, records)
+
+
+def check_lines(output: OutputDirectory, header: Header) -> None:
+    """Raise unless the staged files have each row and each column once."""
+    for (folder, columns), length in zip(_TABLES.values(), (header.rows, header.cols), strict=True):
+        named_as_published = replace(output.staging / folder, label=(output.target / folder).label)
+        check_each_once(Table.open(named_as_published, columns), columns[0], length)
+
+
+def commit_dataset(
+    output: OutputDirectory, header: Header, blocks: Sequence[RowBlock], extras: Mapping[str, Any]
+) -> int:
+    """Publish the staged files, and return their number of entries."""
+    # Every table gets a file, if only an empty one, so that other tools find its schema.
+    blocks = blocks or [write_row_block(output.staging, 0, [])]
+    for kind, length in ((Rows, header.rows), (Cols, header.cols)):
+        if length == 0:
+            write_lines(output.staging, kind, 0, [])
+    nnz = sum(block.nnz for block in blocks)
+    fields = {**extras, "blocks": [asdict(block) for block in blocks]}
+    output.commit(lambda root: write_manifest(root, header, nnz, fields))
+    return nnz
+
+
+class DatasetSink(ExitStack):
+    """Takes pieces in any order. Leaving it before `finish` leaves the target as it was."""
+
+    def __init__(self, target: Location, *, overwrite: bool, scratch: str | None) -> None:
+        super().__init__()
+        self._output = self.enter_context(OutputDirectory(target, DATASET, overwrite=overwrite))
+        self._sorter = self.enter_context(EntrySorter(scratch))
+        self._waiting: dict[type[Rows | Cols], list[Rows | Cols]] = {Rows: [], Cols: []}
+        self._waiting_lines = {Rows: 0, Cols: 0}
+        self._files = self._entries = 0
+
+    def add(self, piece: Entries | Rows | Cols) -> None:
+        if isinstance(piece, Entries):
+            self._sorter.add(piece)
+            self._entries += piece.row.size
+            return
+        kind, waiting = type(piece), self._waiting[type(piece)]
+        if self._waiting_lines[kind] >= _LINES_PER_FILE or (
+            waiting and waiting[0].name is None and piece.name is not None
+        ):
+            self._write_waiting(kind)
+        self._waiting[kind].append(piece)
+        self._waiting_lines[kind] += piece.index.size
+
+    def _write_waiting(self, kind: type[Rows | Cols]) -> None:
+        if self._waiting[kind]:
+            write_lines(self._output.staging, kind, self._files, self._waiting[kind])
+            self._waiting[kind], self._waiting_lines[kind], self._files = [], 0, self._files + 1
+
+    def finish(self, header: Header, meter: Meter = no_meter) -> int:
+        """Sort the matrix into row-blocks and publish the dataset. Returns the number of entries."""
+        staging, blocks = self._output.staging, list[RowBlock]()
+        for kind in _TABLES:
+            self._write_waiting(kind)
+        check_lines(self._output, header)
+        for _, block in groupby(_numbered_by_block(self._sorter.sorted(), meter, self._entries), lambda pair: pair[0]):
+            blocks.append(
+                write_row_block(staging, blocks[-1].end_row if blocks else 0, (entries for _, entries in block))
+            )
+        return commit_dataset(self._output, header, blocks, {})
+
+
+def write_dataset(
+    pieces: Iterable[Piece],
+    target: Location,
+    *,
+    overwrite: bool = False,
+    scratch: str | None = None,
+    meter: Meter = no_meter,
+) -> tuple[Header, int]:
+    """Returns the header and the number of entries."""
+    with DatasetSink(target, overwrite=overwrite, scratch=scratch) as sink:
+        for piece in pieces:
+            if isinstance(piece, Header):
+                header = piece
+            else:
+                sink.add(piece)
+        return header, sink.finish(header, meter)
+
+
+def _numbered_by_block(pieces: Iterable[Entries], meter: Meter, total: int) -> Iterator[tuple[int, Entries]]:
+    """Start a new block at the first new row after a block is full."""
+    block = filled = done = last_row = 0
+    for entries in pieces:
+        done += entries.row.size
+        if filled >= RECORDS_PER_FILE and entries.row[-1] > last_row:
+            cut = int(np.searchsorted(entries.row, last_row, side="right"))
+            yield block, Entries(entries.row[:cut], entries.col[:cut], entries.value[:cut])
+            entries = Entries(entries.row[cut:], entries.col[cut:], entries.value[cut:])
+            block, filled = block + 1, 0
+        yield block, entries
+        filled, last_row = filled + entries.row.size, int(entries.row[-1])
+        meter("writing", done, total)

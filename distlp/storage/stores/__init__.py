@@ -1,0 +1,1 @@
+"""Disks, object stores and pipes: paths, retries, and replacing an output safely."""

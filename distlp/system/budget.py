@@ -1,0 +1,30 @@
+"""The limits that end a run before it converges, and who watches it meanwhile."""
+
+import math
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from distlp.messages.progress import Meter, Stopwatch, no_meter
+from distlp.result import Status
+
+
+@dataclass(frozen=True)
+class Budget:
+    deadline: float = math.inf
+    """On the clock of `time.monotonic`."""
+    iterations: float = math.inf
+    interrupt: threading.Event = field(default_factory=threading.Event)
+    meter: Meter = no_meter
+    """Told how the work between two checks goes, which on a giant problem takes minutes."""
+    stopwatch: Stopwatch = field(default_factory=Stopwatch)
+    pause: Callable[[int, bool], None] = lambda iterations, is_last: None
+    """Called wherever a run could be taken up again from its state, with whether it is about to stop."""
+
+    def stop_reason(self, iterations: int = -1) -> Status | None:
+        if self.interrupt.is_set():
+            return Status.INTERRUPTED
+        if iterations >= self.iterations:
+            return Status.ITERATION_LIMIT
+        return Status.TIME_LIMIT if time.monotonic() >= self.deadline else None

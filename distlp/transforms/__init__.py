@@ -1,0 +1,1 @@
+"""From one problem to another whose solution helps to solve it."""

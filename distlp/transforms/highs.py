@@ -1,0 +1,96 @@
+"""Lending a problem to HiGHS, which needs all of it in this process."""
+
+import math
+import threading
+from collections.abc import Callable, Iterator
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from distlp.model.arrays import Arrays
+from distlp.model.norms import Norms
+from distlp.model.pieces import Entries, Header, Piece, Source
+from distlp.storage.sources import is_dataset, naming_culprits
+from distlp.system.budget import Budget
+
+ENTRY_BYTES, LINE_BYTES = 200, 600
+"""What the arrays, HiGHS's copies and its work take together."""
+_LARGEST = ENTRY_BYTES * 2**30  # HiGHS counts in 32 bits
+_WAKE_SECONDS = 0.1
+
+
+class _PartlyRead:
+    """A source whose first reading goes on where `gather` left off."""
+
+    def __init__(self, source: Source, first_reading: Iterator[Piece]) -> None:
+        self._source, self._readings = source, [first_reading]
+
+    def pieces(self) -> Iterator[Piece]:
+        return self._readings.pop() if self._readings else self._source.pieces()
+
+
+def gather(source: Source, room: float) -> tuple[Source, Arrays | None]:
+    """The problem in memory, if HiGHS can work on it within `room` bytes; and the source to load it from."""
+    room = min(room, _LARGEST)
+    if isinstance(source, Arrays) or is_dataset(source):
+        if ENTRY_BYTES * source.nnz + LINE_BYTES * (source.header.rows + source.header.cols) > room:
+            return source, None
+        with naming_culprits(source):
+            return source, source if isinstance(source, Arrays) else Arrays.collect(source.pieces())
+    read: list[Piece] = []
+    for piece in (pieces := source.pieces()):
+        read.append(piece)
+        if not isinstance(piece, Header):
+            room -= ENTRY_BYTES * piece.value.size if isinstance(piece, Entries) else LINE_BYTES * piece.index.size
+        if room < 0:
+            return _PartlyRead(source, chain((read.pop(0) for _ in range(len(read))), pieces)), None
+    arrays = Arrays.collect(read)
+    return arrays, arrays
+
+
+def norms_of(problem: Arrays) -> Norms:
+    b = np.maximum(*(np.where(np.isfinite(v), np.abs(v), 0.0) for v in (problem.row_lower, problem.row_upper)))
+    return Norms(math.sqrt(np.square(b).sum()), math.sqrt(np.square(problem.c).sum()))
+
+
+def highs_with(problem: Arrays, **options: Any) -> Any:
+    """A `Highs` that holds the problem as a minimisation without its offset, or None if it refuses it."""
+    import highspy
+
+    highs = highspy.Highs()
+    # By default HiGHS would drop entries under 1e-9 and refuse those over 1e15.
+    common = {"output_flag": False, "small_matrix_value": 1e-12, "large_matrix_value": math.inf}
+    for name, value in {**common, **options}.items():
+        highs.setOptionValue(name, value)
+    A, (rows, cols) = problem.A.tocsc(), problem.A.shape
+    cost = problem.header.sign * problem.c
+    bounds = problem.col_lower, problem.col_upper, problem.row_lower, problem.row_upper
+    matrix = A.indptr.astype(np.int32), A.indices.astype(np.int32), A.data
+    by_columns, minimise = int(highspy.MatrixFormat.kColwise), int(highspy.ObjSense.kMinimize)
+    continuous = np.zeros(cols, np.int32)
+    status = highs.passModel(cols, rows, A.nnz, by_columns, minimise, 0.0, cost, *bounds, *matrix, continuous)
+    return None if status == highspy.HighsStatus.kError else highs
+
+
+def solution_of(x: Any, reduced_costs: Any, y: Any, activities: Any) -> Any:
+    import highspy
+
+    solution = highspy.HighsSolution()
+    solution.col_value, solution.col_dual, solution.row_dual, solution.row_value = x, reduced_costs, y, activities
+    solution.value_valid = solution.dual_valid = True
+    return solution
+
+
+def finishes(work: Callable[[], object], cancel: Callable[[], object], budget: Budget, phase: str) -> bool:
+    """Work on a thread, while this one watches the budget. After `cancel`, the work is left to end by itself."""
+    thread = threading.Thread(target=work, name="distlp-highs")  # a daemon within HiGHS would abort the exit
+    thread.start()
+    try:
+        while thread.is_alive() and not budget.stop_reason():
+            budget.meter(phase, 0, None)
+            thread.join(_WAKE_SECONDS)
+    finally:
+        if is_cut := thread.is_alive():
+            cancel()
+    return not is_cut

@@ -1,0 +1,102 @@
+import hashlib
+import json
+
+import numpy as np
+import ot
+import pytest
+import scipy.sparse.csgraph
+
+import distlp
+from distlp.generators.flow import Flow
+from distlp.generators.randomness import Shuffle, uniform
+from distlp.generators.transport import COSTS, Transport
+from distlp.generators.writing import generate
+from distlp.options import ClusterOptions
+from distlp.storage.stores.location import Location
+from tests.problems import assert_same_problem, highs_optimum
+
+
+def generated(path, instance, client=None, **options):
+    generate(instance, Location.of(path), ClusterOptions(client=client), **options)
+    return distlp.read(path)
+
+
+@pytest.mark.parametrize("cost", COSTS)
+def test_transport_has_the_promised_layout_and_the_exact_optimum(tmp_path, cost):
+    problem = generated(tmp_path, Transport(7, 11, cost, seed=3))
+    marginals = np.vstack([np.kron(np.eye(7), np.ones(11)), np.kron(np.ones(7), np.eye(11))])
+    np.testing.assert_array_equal(problem.A.toarray(), marginals)
+    np.testing.assert_array_equal(problem.row_lower, problem.row_upper)
+    supply, demand = problem.row_lower[:7], problem.row_lower[7:]
+    assert supply.sum() == demand.sum()
+    assert 0.5 <= demand.min() < demand.max() <= 1.5
+    exact = ot.emd2(supply.copy(), demand.copy(), problem.c.reshape(7, 11).copy())
+    assert distlp.solve(problem, tol=1e-8).objective == pytest.approx(exact, rel=1e-6)
+
+
+def test_squared_distances_between_points_in_the_plane_have_rank_four(tmp_path):
+    assert np.linalg.matrix_rank(generated(tmp_path, Transport(9, 9)).c.reshape(9, 9), tol=1e-10) == 4
+
+
+@pytest.mark.parametrize(("nodes", "arcs", "commodities"), [(12, 50, 4), (30, 240, 6), (17, 40, 9)])
+def test_flow_is_connected_feasible_and_held_back_by_capacities(tmp_path, nodes, arcs, commodities):
+    problem = generated(tmp_path, Flow(nodes, arcs, commodities, seed=1))
+    incidence = problem.A[:nodes, :arcs].toarray()
+    expected = np.vstack([np.kron(np.eye(commodities), incidence), np.kron(np.ones(commodities), np.eye(arcs))])
+    np.testing.assert_array_equal(problem.A.toarray(), expected)
+    assert ((incidence == 1).sum(axis=0) == 1).all()
+    assert ((incidence == -1).sum(axis=0) == 1).all()
+    adjacency = (incidence == 1) @ (incidence == -1).T
+    assert scipy.sparse.csgraph.connected_components(adjacency, connection="strong")[0] == 1
+    optimum, balances = highs_optimum(problem), slice(nodes * commodities)
+    uncapacitated = distlp.Problem(
+        problem.c, problem.A[balances], problem.row_lower[balances], problem.row_upper[balances]
+    )
+    assert highs_optimum(uncapacitated) < 0.99 * optimum
+    assert distlp.solve(problem, tol=1e-7).objective == pytest.approx(optimum, rel=1e-5)
+
+
+@pytest.mark.parametrize("instance", [Transport(9, 14, "l1", 5), Transport(5, 4, "random"), Flow(11, 35, 3, 5)])
+def test_content_does_not_depend_on_blocks_or_workers(tmp_path, client_with, instance):
+    whole = generated(tmp_path / "whole", instance)
+    assert_same_problem(generated(tmp_path / "split", instance, client_with(2), records_per_file=13), whole)
+    assert len(list((tmp_path / "split/matrix").iterdir())) > 3
+    assert json.loads((tmp_path / "split/manifest.json").read_text())["generator"]["seed"] == instance.seed
+    reseeded = type(instance)(**{**vars(instance), "seed": 99})
+    assert not np.array_equal(generated(tmp_path / "reseeded", reseeded).c, whole.c)
+
+
+@pytest.mark.parametrize("kind", [Transport, Flow])
+@pytest.mark.parametrize("nnz", [1, 5000, 10**9, 10**11])
+def test_sizes_follow_the_nonzeros_asked_for(kind, nnz):
+    instance = kind.with_nnz(nnz)
+    assert nnz <= instance.header.cols * (2 if kind is Transport else 3) <= max(1.02 * nnz, 12)
+
+
+def test_blocks_past_32_bit_indices_are_right():
+    transport = Transport(100_000, 90_000)
+    entries = next(transport.entries(range(189_999, 190_000)))
+    assert entries.col.tolist() == list(range(89_999, 9 * 10**9, 90_000))
+    flow = Flow(10**8, 8 * 10**8, 50)
+    entries = next(flow.entries(range(49 * 10**8 + 7, 49 * 10**8 + 8)))
+    assert entries.col[entries.value > 0].tolist() == [49 * 8 * 10**8 + cycle * 10**8 + 7 for cycle in range(8)]
+
+
+@pytest.mark.parametrize("size", [1, 2, 3, 16, 17, 1000])
+def test_a_shuffle_is_a_permutation_with_an_inverse(size):
+    shuffle, index = Shuffle(4, "test", size), np.arange(size)
+    assert sorted(shuffle.forward(index)) == list(index)
+    np.testing.assert_array_equal(shuffle.backward(shuffle.forward(index)), index)
+
+
+def test_random_numbers_are_splitmix64_in_exact_arithmetic():
+    state = int.from_bytes(hashlib.blake2b(b"7/cost", digest_size=8).digest(), "little")
+    bits = (state + 2**40 * 0x9E3779B97F4A7C15) % 2**64
+    bits = (bits ^ bits >> 30) * 0xBF58476D1CE4E5B9 % 2**64
+    bits = (bits ^ bits >> 27) * 0x94D049BB133111EB % 2**64
+    assert uniform(7, "cost", np.array([2**40]))[0] == ((bits ^ bits >> 31) >> 11) / 2**53
+
+
+def test_too_few_arcs_are_refused():
+    with pytest.raises(distlp.InputError, match="at least as many arcs"):
+        Flow(10, 9, 2)

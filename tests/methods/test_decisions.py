@@ -1,0 +1,64 @@
+"""The coordinator's rules, on scalars."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from distlp.methods.halpern.coordinator import Halpern
+from distlp.methods.halpern.norm_estimate import largest_singular_value
+from distlp.methods.pdlp.coordinator import Pdlp
+from distlp.methods.primal_weight import next_weight
+from distlp.methods.termination.kkt import Measures
+
+MEASURES = Measures(0, 0, 1e-3, 1e-3, 0, 1, 8, primal_move_squared=4, dual_move_squared=9, coupling=-1)
+
+
+@pytest.mark.parametrize(
+    ("error", "previous_error", "age", "halpern", "pdlp"),
+    [
+        (0.19, 0.3, 10, True, True),
+        (0.4, 0.45, 10, False, False),
+        (0.4, 0.35, 10, True, True),
+        (0.6, 0.55, 10, False, True),
+        (0.9, 0.85, 149, False, False),
+        (0.9, 1, 150, True, False),
+        (0.9, 1, 360, True, True),
+    ],
+)
+def test_restarts_come_on_decay_stalling_or_age(error, previous_error, age, halpern, pdlp):
+    assert [each.restarts.is_due(error, previous_error, 1, age, 1000) for each in (Halpern, Pdlp)] == [halpern, pdlp]
+
+
+def test_the_errors_that_time_restarts_are_weighted():
+    assert MEASURES.fixed_point_error(step=0.5, weight=3) == pytest.approx(math.sqrt(3 * 4 + 9 / 3 - 1))
+    assert replace(MEASURES, row_gap=-1, column_gap=5).kkt_error(weight=4) == pytest.approx(math.sqrt(4 + 16 + 16))
+
+
+def test_each_side_answers_for_its_part_of_the_gap():
+    nearly_feasible = replace(MEASURES, primal_infeasibility=1e-3, dual_infeasibility=1e-3)
+    assert replace(nearly_feasible, row_gap=0.4, column_gap=0.1).imbalance == pytest.approx(4)
+    assert replace(nearly_feasible, row_gap=-0.5, column_gap=1).imbalance == pytest.approx(0.5)
+    assert replace(nearly_feasible, dual_infeasibility=0.1, row_gap=0, column_gap=0).imbalance == pytest.approx(0.01)
+
+
+@pytest.mark.parametrize(
+    ("travels", "imbalance", "is_noise", "expected"),
+    [
+        ((8, 2), 1, False, 4),
+        ((1, 0), 1, False, 10),
+        ((0, 1), 1, False, 0.1),
+        ((0, 0), 1, False, 1),
+        ((8, 2), 1e-5, False, 4 * 10**-0.4),
+        ((8, 2), 0.04, True, 0.2),
+        ((math.inf, math.inf), math.nan, False, 1),
+    ],
+)
+def test_the_weight_follows_the_distances_travelled_within_safeguards(travels, imbalance, is_noise, expected):
+    assert next_weight(1.0, *travels, imbalance, is_noise) == pytest.approx(expected)
+
+
+def test_the_bidiagonal_gives_its_largest_singular_value():
+    value, uncertainty = largest_singular_value([3.0, 1.0, 2.0, 0.0])
+    assert (value, uncertainty) == (pytest.approx(np.linalg.norm([[3, 1], [0, 2]], 2)), 0)

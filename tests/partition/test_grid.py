@@ -1,0 +1,75 @@
+"""The plan: which grid is chosen, and who holds which line."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from distlp.generators.flow import Flow
+from distlp.generators.transport import Transport
+from distlp.model.axis import Axis
+from distlp.partition.grid import choose_plan
+from distlp.partition.histogram import Bins, Survey
+from distlp.partition.layout import AxisLayout
+
+
+def plan_of(row, col, shape, workers, grid=None):
+    survey = Survey.take(
+        [(np.asarray(row, np.int64), np.asarray(col, np.int64))], *(Bins.of(n, workers) for n in shape)
+    )
+    return choose_plan(survey, workers, grid)
+
+
+def pattern_of(instance):
+    pieces = [entries for section in instance.sections for entries in instance.entries(section.rows)]
+    row, col = (np.concatenate([getattr(entries, key) for entries in pieces]) for key in ("row", "col"))
+    return row, col, (instance.header.rows, instance.header.cols)
+
+
+def test_a_wide_problem_is_cut_by_columns_and_its_transpose_by_rows():
+    row, col, shape = pattern_of(Transport(64, 64))
+    wide, tall = plan_of(row, col, shape, 4), plan_of(col, row, shape[::-1], 4)
+    assert (wide.grid, wide.major, tall.grid, tall.major) == ((1, 4), Axis.COLS, (4, 1), Axis.ROWS)
+    assert wide.shared_lines(Axis.ROWS).tolist() == [64] * 4  # the target rows; each source has one holder
+    assert wide.entries.tolist() == [2048] * 4
+
+
+def test_flow_exchanges_its_capacity_rows_alone():
+    plan = plan_of(*pattern_of(Flow(16, 64, 8)), 2)
+    assert (plan.grid, plan.bytes_per_step.tolist()) == ((1, 2), [64 * 8] * 2)
+
+
+def test_a_dense_square_is_cut_both_ways():
+    row, col = np.nonzero(np.ones((64, 64)))
+    assert plan_of(row, col, (64, 64), 16).grid == (4, 4)
+
+
+@given(
+    st.sampled_from([5, 3000, 2**31 + 5, 2**33 + 1]),
+    st.sampled_from([1, 40, 2**32 + 7]),
+    st.sampled_from([(1, 1), (3, 1), (1, 3), (2, 2), (2, 3)]),
+    st.integers(0, 200),
+)
+def test_each_line_has_one_answerable_rank_and_each_entry_a_place(rows, cols, grid, count):
+    rng, workers = np.random.default_rng(count), grid[0] * grid[1]
+    positions = rng.integers(0, rows, count), rng.integers(0, cols, count)
+    plan = plan_of(*positions, (rows, cols), workers, grid)
+    bands = [cut.band[index >> cut.bins.shift] for cut, index in zip(plan.cuts, positions, strict=True)]
+    owner = plan.rank_at(Axis.ROWS, *bands)
+    assert np.bincount(owner, minlength=workers).tolist() == plan.entries.tolist()
+    for axis, length in zip(Axis, (rows, cols), strict=True):
+        layouts = [AxisLayout(plan, axis, rank) for rank in range(workers)]
+        assert sum(layout.length - layout.counted_from for layout in layouts) == length
+        assert [layout.length for layout in layouts] == plan.lines(axis).tolist()
+        for rank, layout in enumerate(layouts):
+            mine = positions[axis][owner == rank]
+            assert np.all((layout.local(mine) >= 0) & (layout.local(mine) < layout.length))
+            np.testing.assert_array_equal(layout.global_indices(layout.local(mine)), mine)
+            panels = layout.panels(1, 1, 2**28)
+            assert sum(panel.entries for panel in panels) == mine.size
+            assert sum(panel.length for panel in panels) == layout.length
+
+
+def test_a_grid_must_match_the_workers():
+    with pytest.raises(ValueError, match="needs 4 workers and there are 3"):
+        plan_of([0], [0], (1, 1), 3, (2, 2))

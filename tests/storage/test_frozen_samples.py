@@ -1,0 +1,38 @@
+"""What earlier releases wrote still opens, whole. Never write these samples again: add new ones."""
+
+from pathlib import Path
+
+import numpy as np
+import pyarrow.parquet as pq
+import pytest
+
+import distlp
+from distlp.problem import source_of
+from distlp.storage.solution import read_history
+from distlp.storage.stores.location import Location
+from distlp.verification.verdict import verify
+from tests.problems import assert_same_problem
+
+SAMPLES = sorted((Path(__file__).parents[2] / "io/samples").iterdir())
+
+
+@pytest.mark.parametrize("sample", SAMPLES, ids=lambda path: path.name)
+def test_the_sample_dataset_and_solution_open(sample):
+    found, A = distlp.read(sample / "dataset"), [[1, 1, 1, 1], [0, 1, 0, 0]]
+    assert_same_problem(
+        found, distlp.Problem([4, 3, 1, 5.5], A, [None, 2], [9, None], 0, [np.inf] * 3 + [2], sense="max")
+    )
+    assert (found.name, found.row_names, found.col_names) == ("MAX_DUAL", ["cap", "floor"], [*"abcd"])
+    verdict = verify(source_of(found), Location.of(sample / "solution"))
+    assert verdict.holds
+    assert verdict.figures["objective"] == pytest.approx(37)
+
+
+def test_the_sample_history_and_basis_open():
+    solution = Location.of(SAMPLES[0] / "solution-with-history")
+    assert verify(source_of(SAMPLES[0] / "dataset"), solution).holds
+    history = read_history(solution)
+    assert (history.checks[-1].objective, history.workers[0].nnz) == (pytest.approx(37), 5)
+    assert "crossover" in history.phases
+    statuses = pq.read_table((solution / "basis/cols.parquet").path)["status"].to_pylist()
+    assert statuses == ["basic", "basic", "lower", "upper"]

@@ -1,0 +1,85 @@
+"""Damaged files are read or refused, and never make a kernel step outside its arrays."""
+
+import logging
+import os
+import random
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from distlp.messages.errors import InputError
+from distlp.model.pieces import Entries, Rows
+from distlp.storage.lp import tokens
+from distlp.storage.mps import lines
+from distlp.storage.sources import open_source
+from distlp.storage.stores.location import Location
+from distlp.storage.text import blocks
+
+WORDS = b"ROWS COLUMNS RHS RANGES BOUNDS ENDATA OBJSENSE OBJNAME SOS".split()
+WORDS += b"'MARKER' 'INTORG' N E FR UP BV a r1 obj".split()
+WORDS += b"$ * - . e 1e 1e999 -1e308 inf nan 1d-400 9007199254740993 \xff \xc3 \0 \x1a".split()
+WORDS += [b"", b" ", b" " * 9, b"\n", b"\r", b"\t", b"\n ", b"x" * 90]
+LP_WORDS = b"max min st Subject To Bounds gen bin free End SOS User Cuts semi-continuous".split()
+LP_WORDS += b"x a: <= >= = -> + [ ] ( ^ : \\ ,".split()
+LP_WORDS += [b"x[" * 3000, b"1" * 4001, b"1e" + b"0" * 3998, b"\\" * 5000, *WORDS[WORDS.index(b"$") :]]
+
+
+def damaged(content: bytes, words: list, chance: random.Random) -> bytes:
+    for _ in range(chance.randint(1, 3)):
+        parts = re.split(chance.choice([rb"(\s+)", rb"(\s+)", rb"(?<=\n)", rb"(?<=.)"]), content)
+        place = chance.randrange(len(parts))
+        word = chance.choice(chance.choice([words, parts]))
+        parts[place] = chance.choice([word, word + parts[place], b""])
+        content = b"".join(parts)
+    return content[: chance.randrange(len(content))] if chance.random() < 0.05 else content
+
+
+def check(pieces: list) -> None:
+    *pieces, header = pieces
+    for piece in pieces:
+        if isinstance(piece, Entries):
+            assert np.isfinite(piece.value).all()
+            assert ((piece.row >= 0) & (piece.row < header.rows)).all()
+            assert ((piece.col >= 0) & (piece.col < header.cols)).all()
+        else:
+            assert (piece.lower < np.inf).all()
+            assert (piece.upper > -np.inf).all()
+            assert len(piece.name.to_pylist()) == len(piece.index)
+            assert isinstance(piece, Rows) or np.isfinite(piece.cost).all()
+
+
+def fuzz(path: Path, rounds: int) -> int:
+    """Returns how many of the files were refused."""
+    chance, refusals = random.Random(0), []
+    samples = [case.read_bytes() for case in sorted((Path(__file__).parents[1] / "cases").glob(f"*{path.suffix}"))]
+    samples += [sample.replace(b"r1 ", b"r 1").replace(b"r1\n", b"r 1\n") for sample in samples]
+    for _ in range(rounds):
+        blocks.BLOCK_BYTES, lines._BATCH_LENGTH = chance.choice([(64, 100), (4096, 3), (4096, 100)])
+        tokens._BATCH_LENGTH = lines._BATCH_LENGTH
+        path.write_bytes(damaged(chance.choice(samples), LP_WORDS if path.suffix == ".lp" else WORDS, chance))
+        try:
+            check(list(open_source(Location.of(path), duplicates=chance.choice(["error", "sum"])).pieces()))
+        except InputError as error:
+            refusals.append(str(error))
+    assert [refusal for refusal in refusals if not re.match(r".*\.(mps|lp):[1-9]\d*: .+; .+", refusal)] == []
+    return len(refusals)
+
+
+@pytest.mark.parametrize("suffix", ["mps", "lp"])
+def test_damaged_files_are_read_or_refused(tmp_path, request, suffix):
+    # Numba's cache ignores the bounds-check setting, so these kernels need a cache of their own.
+    cache = request.config.cache.mkdir("numba-boundscheck") if hasattr(request.config, "cache") else tmp_path
+    environment = os.environ | {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(cache)}
+    command = [sys.executable, "-W", "error::RuntimeWarning", __file__, str(tmp_path / f"fuzz.{suffix}"), "1500"]
+    run = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=200, check=False)
+    assert run.returncode == 0, run.stderr
+    assert 150 < int(run.stdout) < 1350  # both outcomes are exercised
+
+
+if __name__ == "__main__":
+    logging.disable(logging.WARNING)
+    print(fuzz(Path(sys.argv[1]), int(sys.argv[2])))

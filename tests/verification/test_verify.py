@@ -1,0 +1,79 @@
+"""`verify` accepts what is true and names what is not."""
+
+import json
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+import distlp
+from distlp.problem import source_of
+from distlp.storage.stores.location import Location
+from distlp.verification.verdict import verify
+from tests.problems import random_problem
+
+PROBLEM = random_problem(30, 9, 14, sense="max")
+
+
+def verdict_on(problem, solution, **options):
+    return verify(source_of(problem), Location.of(solution), **options)
+
+
+def rewrite(folder, column, change):
+    (file,) = folder.iterdir()
+    table = pq.read_table(file)
+    values = change(table[column].to_numpy().copy())
+    pq.write_table(table.set_column(table.schema.get_field_index(column), column, pa.array(values)), file)
+
+
+@pytest.mark.parametrize("problem", [PROBLEM, random_problem(31, 14, 9)])
+@pytest.mark.parametrize("window", [4, 100])
+def test_the_figures_are_those_of_the_solver(tmp_path, monkeypatch, problem, window):
+    monkeypatch.setattr("distlp.verification.products._LONGEST_WINDOW", window)
+    result = distlp.solve(problem, out=tmp_path, iteration_limit=60)
+    verdict = verdict_on(problem, tmp_path)
+    assert verdict.figures == pytest.approx({name: getattr(result, name) for name in verdict.figures}, rel=1e-9)
+    assert len(verdict.figures) == 6
+    assert not verdict.holds
+    distlp.solve(problem, out=tmp_path, overwrite=True)
+    assert verdict_on(problem, tmp_path).holds
+    assert not verdict_on(problem, tmp_path, tol=1e-15).holds
+
+
+@pytest.mark.parametrize(
+    ("folder", "column", "change", "fault"),
+    [
+        ("primal", "value", lambda x: np.clip(x * 1.1, PROBLEM.col_lower, PROBLEM.col_upper), "primal residual"),
+        ("primal", "value", lambda x: x - 1e-7, "is outside its bounds"),
+        ("primal", "reduced_cost", np.negative, "wrong reduced cost"),
+        ("dual", "value", lambda y: y * 1.1, "dual residual"),
+        ("dual", "value", np.negative, "sign belongs to an infinite bound"),
+        ("dual", "activity", lambda activity: activity + 1e-3, "wrong activity"),
+    ],
+)
+def test_a_changed_solution_fails(tmp_path, folder, column, change, fault):
+    distlp.solve(PROBLEM, out=tmp_path, tol=1e-6)
+    rewrite(tmp_path / folder, column, change)
+    assert fault in "; ".join(verdict_on(PROBLEM, tmp_path).faults)
+
+
+@pytest.mark.parametrize("claim", [{"objective": 0.0}, {"status": "primal_infeasible"}, {"status": "dual_infeasible"}])
+def test_a_false_claim_fails(tmp_path, claim):
+    distlp.solve(PROBLEM, out=tmp_path)
+    file = tmp_path / "result.json"
+    file.write_text(json.dumps({**json.loads(file.read_text()), **claim}))
+    assert not verdict_on(PROBLEM, tmp_path).holds
+
+
+def test_the_guard_is_applied_as_the_solve_applied_it_unless_asked(tmp_path):
+    problem = distlp.Problem([1, 0], np.eye(2), [5, None], [None, 1e9])
+    distlp.solve(problem, guard=False, out=tmp_path)
+    assert verdict_on(problem, tmp_path).holds
+    assert verdict_on(problem, tmp_path, guard=True).faults == ["row 0 fails the guard"]
+
+
+def test_a_solution_of_another_size_is_refused(tmp_path):
+    distlp.solve(random_problem(32, 9, 15), out=tmp_path)
+    with pytest.raises(distlp.InputError, match="has 15 records but the problem has 14 cols"):
+        verdict_on(PROBLEM, tmp_path)
