@@ -20,7 +20,7 @@ from benchmarks.harness import MB, print_row
 from distlp.kernels.interface import StepSizes
 from distlp.linalg.tile import Tile
 from distlp.messages.progress import no_meter
-from distlp.methods.driver import Task, solve_tile
+from distlp.methods.driver import Context, solve_tiles
 from distlp.methods.state import SolveState
 from distlp.methods.termination.criteria import StoppingTest
 from distlp.methods.termination.kkt import Check
@@ -62,9 +62,15 @@ def measure(kind: str, nnz: str, threads: int, steps: int) -> tuple[int, float, 
         harness.distlp("generate", kind, folder, "--nnz", nnz, "--quiet")
         distribute(team, source_of(folder), Options(threads=threads, working_set="off"), "cpu")
     test, budget = StoppingTest(1e-12, 1e-12, False), Budget(iterations=steps)
-    task = Task(team, test, budget, SolveState("halpern"), lambda _: times.append(time.perf_counter()))
-    _, last = solve_tile(task, Check.before_start(), None)
-    sizes = StepSizes(last.step / last.weight, last.step * last.weight)
+    context = Context(
+        team=team,
+        test=test,
+        budget=budget,
+        state=SolveState("halpern"),
+        observe=lambda _: times.append(time.perf_counter()),
+    )
+    _, last = solve_tiles(context, Check.before_start(), None)
+    sizes = StepSizes(last.step_size / last.primal_weight, last.step_size * last.primal_weight)
     five, peak = seconds_beside_triad(lambda: team.on_tiles(Tile.take_steps, sizes, range(5)), threads)
     (moved,) = team.on_tiles(bytes_per_step)
     team.close()

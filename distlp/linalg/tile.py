@@ -3,7 +3,7 @@
 Both look the same from outside whichever axis the tile is stored by, and both include the all-reduce.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from operator import itemgetter
 
@@ -105,17 +105,6 @@ class Tile:
     def widen_steps(self) -> None:
         self.minor.vectors = self.minor.vectors._replace(step=self.backend.xp.ones(self.minor.length))
         self.panels.widen_steps()
-
-    def save(self, name: str, axes: Iterable[Axis], field: Field = Field.CANDIDATE) -> None:
-        for axis in axes:
-            for part in self.parts(axis, field):
-                self.snapshots.put(name, axis, part, self.backend.to_host(part[field]))
-
-    def restore(self, name: str | None, axes: Iterable[Axis], field: Field = Field.CANDIDATE) -> None:
-        """No name stands for zero."""
-        for axis in axes:
-            for part in self.parts(axis, Field.NONE, field):
-                part[field][...] = self.backend.to_device(self.snapshots.get(name, axis, part)) if name else 0.0
 
     def alter(self, change: Callable[[Vectors], Vectors] | None) -> None:
         """From now on, see every part's data through `change`. None ends that."""

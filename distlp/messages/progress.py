@@ -4,6 +4,7 @@ import time
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
+from enum import StrEnum
 from typing import Protocol
 
 
@@ -16,6 +17,23 @@ def no_meter(phase: str, done: float, total: float | None) -> None:
     """The meter of a caller that shows nothing."""
 
 
+class Phase(StrEnum):
+    """What a solve's time is booked to. The values are the keys of `phases` in its history."""
+
+    STARTING = "starting"
+    LOADING = "loading"
+    PRESOLVE = "presolve"
+    SCALING = "scaling"
+    STEPPING = "stepping"
+    RESTARTS = "restarts and verdicts"
+    PRICING = "pricing"
+    SELECTING = "selecting columns"
+    CHECKPOINTS = "checkpoints"
+    RECOVERING = "recovering"
+    CROSSOVER = "crossover"
+    WRITING = "writing"
+
+
 class Stopwatch:
     """Seconds by phase. The time of a phase within another counts only for the inner one."""
 
@@ -25,9 +43,9 @@ class Stopwatch:
         self._since = 0.0
 
     @contextmanager
-    def __call__(self, phase: str) -> Iterator[None]:
+    def __call__(self, phase: Phase) -> Iterator[None]:
         self._book()
-        self._running.append(phase)
+        self._running.append(phase.value)
         try:
             yield
         finally:

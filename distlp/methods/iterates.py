@@ -1,5 +1,7 @@
 """A tile's share of the iteration: start, advance, check, restart."""
 
+from collections.abc import Iterable
+from enum import Enum, auto
 from functools import partial
 from typing import Any
 
@@ -10,6 +12,34 @@ from distlp.model.axis import Axis
 from distlp.model.pieces import Floats
 
 _MEASURED = Field.DATA | Field.POINT | Field.CANDIDATE
+
+
+class Snapshot(Enum):
+    """The copies of vectors that a solve may put aside, on the host or in scratch."""
+
+    BEST = auto()
+    UNREPAIRED = auto()
+    IMPROVING_RAY = auto()
+    MOVED = auto()  # the point or ray that a subproblem works on
+    MAIN_CANDIDATE = auto()  # this and the rest are the main run's, while a subproblem is solved
+    MAIN_ANCHOR = auto()
+    MAIN_PRECONDITIONER = auto()
+    MAIN_DISTANCE = auto()
+
+
+def save(tile: Tile, snapshot: Snapshot, vector: Field = Field.CANDIDATE, *, axes: Iterable[Axis] = Axis) -> None:
+    for axis in axes:
+        for part in tile.parts(axis, vector):
+            tile.snapshots.put(snapshot, axis, part, tile.backend.to_host(part[vector]))
+
+
+def restore(
+    tile: Tile, snapshot: Snapshot | None, vector: Field = Field.CANDIDATE, *, axes: Iterable[Axis] = Axis
+) -> None:
+    """No snapshot stands for zero."""
+    for axis in axes:
+        for part in tile.parts(axis, Field.NONE, vector):
+            part[vector][...] = tile.backend.to_device(tile.snapshots.get(snapshot, axis, part)) if snapshot else 0.0
 
 
 def start(tile: Tile) -> Floats:
@@ -40,7 +70,7 @@ def restart(tile: Tile) -> None:
             part.vectors.anchor[...] = part.vectors.candidate
 
 
-def advance(tile: Tile, sizes: StepSizes, ages: range, then_check: bool) -> Floats | None:
+def advance(tile: Tile, sizes: StepSizes, ages: range, *, then_check: bool) -> Floats | None:
     if ages:
         tile.take_steps(sizes, ages)
     return check(tile, sizes) if then_check else None

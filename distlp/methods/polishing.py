@@ -1,18 +1,23 @@
 """Feasibility polishing (Applegate et al., arXiv 2501.07018).
 
-Once the gap is small enough, solve for primal feasibility from x and for dual feasibility from y, and test
-the pair.
+Once the gap is small enough, solve for primal feasibility from x and for dual feasibility from y, and test the pair.
 """
 
 import logging
 from dataclasses import replace
+from functools import partial
 
-from distlp.methods.subproblems import SideRuns
-from distlp.methods.termination.criteria import StoppingTest
+from distlp.methods import iterates
+from distlp.methods.iterates import Snapshot
+from distlp.methods.loop import Outcome
+from distlp.methods.subproblems import Subproblems
+from distlp.methods.termination.criteria import MARGIN, StoppingTest
 from distlp.methods.termination.kkt import Check
-from distlp.methods.termination.repair import conclude
+from distlp.methods.termination.repair import check_optimality
 from distlp.model.axis import Axis
+from distlp.model.tolerances import waiving_factor
 from distlp.result import Status
+from distlp.system.budget import STOPS
 
 logger = logging.getLogger(__name__)
 
@@ -21,24 +26,32 @@ _FEWEST_STEPS = 1000
 _SPACING = 2.0
 
 
-def polish(runs: SideRuns, test: StoppingTest, start: Check) -> tuple[Status | None, Check]:
-    """Without a status, the candidate is as it was, and the check has only counted the steps spent."""
-    state, check = runs.state, start
-    if state.polishing is None:
-        if test.gap(start.measures) > test.tol or start.iterations < state.next_polishing:
-            return None, start
-        runs.save("before")
-        runs.save("polished")
-        state.polishing = Axis.COLS
-    steps, reached = max(int(_SHARE_OF_STEPS * start.iterations), _FEWEST_STEPS), False
-    while (axis := state.polishing) is not None:
-        reached, check = runs.make_feasible("polished", axis, check, steps, test)
-        state.polishing = Axis.ROWS if reached and axis is Axis.COLS else None
-    if reached:
-        status, polished = conclude(runs, test, replace(check, measures=runs.restore("polished")))
+def polish(subproblems: Subproblems, test: StoppingTest, start: Check) -> Outcome | None:
+    """None if it is not due. Unless it finds an optimum, the candidate is as it was, and only steps are counted."""
+    team, state, check = subproblems.team, subproblems.state, start
+    if test.gap(start.measures) > test.tol or start.iterations < state.next_polishing:
+        return None
+    subproblems.leave_main_run()
+    team.on_tiles(iterates.save, Snapshot.MOVED)
+    steps = max(int(_SHARE_OF_STEPS * start.iterations), _FEWEST_STEPS)
+    for axis in Axis.COLS, Axis.ROWS:
+        status, check = subproblems.move(axis, check, steps, partial(_is_feasible, test, axis.other))
+        if status is not Status.OPTIMAL:
+            break
+    else:
+        polished = replace(check, measures=subproblems.recall(Snapshot.MOVED))
+        status, polished = check_optimality(team, state, subproblems.budget, test, polished)
         if status is Status.OPTIMAL:
             return status, polished
+    subproblems.return_to_main_run()
+    if status in STOPS:
+        return status, check
     logger.debug("polishing did not reach the tolerances by step %d", check.iterations)
-    runs.restore("before")
     state.next_polishing = max(_SPACING * start.iterations, 2 * check.iterations - start.iterations)
     return None, check
+
+
+def _is_feasible(test: StoppingTest, axis: Axis, check: Check, is_last: bool) -> bool:
+    # Small lines lag behind the norm, and a few more digits cost little here.
+    extra = waiving_factor(test.tol) if test.guard and not is_last else 1
+    return test.residual(check.measures, axis) <= MARGIN * test.tol / extra

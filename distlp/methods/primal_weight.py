@@ -7,7 +7,7 @@ _IMBALANCE_POWER, _LARGEST_IMBALANCE = 0.08, 1e6
 _LIMITS = (1e-40, 1e40)
 
 
-def next_weight(weight: float, dual_travel: float, primal_travel: float, imbalance: float, is_noise: bool) -> float:
+def next_weight(weight: float, dual_travel: float, primal_travel: float, *, imbalance: float, is_noise: bool) -> float:
     """At a restart, omega <- |y - y0| / |x - x0|, within safeguards.
 
     A larger weight makes y travel further, which asks for a larger weight again. It also serves the rows

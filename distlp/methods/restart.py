@@ -10,7 +10,7 @@ class RestartRule:
     longest_epoch: float
     """As a share of all steps so far."""
 
-    def is_due(self, error: float, previous_error: float, anchor_error: float, age: int, iterations: int) -> bool:
+    def is_due(self, *, error: float, previous_error: float, anchor_error: float, age: int, iterations: int) -> bool:
         """The errors are those now, at the previous check, and at the anchor, `age` steps ago."""
         sufficient = error <= self.sufficient_decay * anchor_error
         stalled = previous_error < error <= self.necessary_decay * anchor_error

@@ -1,111 +1,111 @@
-"""Short runs on the team's tile with its costs, its bounds or both at zero.
+"""Feasibility subproblems: short runs on the problem with its costs, its bounds or both at zero.
 
-PDHG solves such a problem of feasibility alone much faster than an LP, and ends near where it started.
+PDHG solves these much faster than an LP, and ends near where it started. Polishing and the search for rays use them.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from distlp.linalg.tile import Tile
 from distlp.linalg.vectors import Field
 from distlp.methods import iterates
 from distlp.methods.certificates import worker as rays
-from distlp.methods.loop import Coordinator, Judge, Method
-from distlp.methods.state import Leg, SideRun, TileState
-from distlp.methods.termination.criteria import MARGIN, StoppingTest
+from distlp.methods.iterates import Snapshot
+from distlp.methods.loop import Loop, Method, Outcome
+from distlp.methods.state import RunState, TileState
 from distlp.methods.termination.kkt import Check, Measures
 from distlp.model.axis import Axis
-from distlp.model.tolerances import waiving_factor
 from distlp.result import Status
 from distlp.runtime.executor import Team
 from distlp.system.budget import Budget
 
-_SET_ASIDE = {"main_step": Field.STEP, "main_reach": Field.REACH}
+_OF_MAIN_RUN = {Snapshot.MAIN_PRECONDITIONER: Field.STEP, Snapshot.MAIN_DISTANCE: Field.REACH}
 
 
 @dataclass(frozen=True)
-class SideRuns:
-    """If the state has a side run under way, a call takes that one up again."""
-
+class Subproblems:
     team: Team
-    method: Method
+    method: type[Method]
     state: TileState
     budget: Budget
 
-    def make_feasible(
-        self, snapshot: str, axis: Axis, after: Check, steps: int, test: StoppingTest
-    ) -> tuple[bool, Check]:
-        """Move the snapshot's x (COLS) or y (ROWS) until it meets the other axis's lines as the test asks.
+    def leave_main_run(self) -> None:
+        """Keep what the main run needs for its restart."""
+        self.team.on_tiles(iterates.save, Snapshot.MAIN_CANDIDATE)
+        self.team.on_tiles(iterates.save, Snapshot.MAIN_ANCHOR, Field.ANCHOR)
 
-        Returns whether that was reached, and `after` with the steps counted.
+    def return_to_main_run(self) -> None:
+        """The candidate is put in the iterate too, where a checkpoint finds it."""
+        self.team.on_tiles(iterates.restore, Snapshot.MAIN_CANDIDATE, Field.POINT)
+        self.team.on_tiles(iterates.restore, Snapshot.MAIN_ANCHOR, Field.ANCHOR)
+        self.recall(Snapshot.MAIN_CANDIDATE)
+
+    def recall(self, snapshot: Snapshot) -> Measures:
+        """Make the snapshot the candidate, and measure it."""
+        self.team.on_tiles(iterates.restore, snapshot)
+        return Measures.from_sums(self.team.on_tiles(iterates.measure), self.state.norms)
+
+    def move(
+        self,
+        axis: Axis,
+        after: Check,
+        steps: int,
+        is_met: Callable[[Check, bool], bool],
+        *,
+        is_ray: bool = False,
+        is_confined: bool = False,
+    ) -> Outcome:
+        """Move the x (COLS) or the y (ROWS) of the snapshot `MOVED` towards feasibility on the other axis.
+
+        `is_met` gets each check, and whether it is the last. The status is OPTIMAL if that was satisfied, the budget's
+        reason if that cut the run short, and else None.
         """
 
-        # Small lines lag behind the norm, and a few more digits cost little here.
-        aim = MARGIN * test.tol / (waiving_factor(test.tol) if test.guard else 1)
-
-        def is_met(measures: Measures) -> bool:
-            side, found = self.state.side, test.residual(measures, axis.other)
-            assert side is not None
-            is_last = side.leg.check.iterations == side.leg.last_iteration
-            return found <= (MARGIN * test.tol if is_last else aim)
-
-        return self._move(snapshot, axis, after, steps, is_met, is_ray=False)
-
-    def refine_ray(self, snapshot: str, axis: Axis, after: Check, steps: int, share: float) -> Check:
-        """Cut its violations to this share. A ray is feasible for the problem with costs and bounds at zero."""
-
-        def is_met(measures: Measures) -> bool:
-            side, found = self.state.side, measures.infeasibility(axis.other)
-            assert side is not None
-            if side.residual is None:
-                side.residual = share * found
-            return found <= side.residual
-
-        return self._move(snapshot, axis, after, steps, is_met, is_ray=True)[1]
-
-    def _move(
-        self, snapshot: str, axis: Axis, after: Check, steps: int, is_met: Callable[[Measures], bool], *, is_ray: bool
-    ) -> tuple[bool, Check]:
-        def judge(check: Check) -> Status | None:
+        def test(check: Check) -> Outcome:
             if not check.measures.is_finite:
-                return Status.NUMERICAL_ERROR
-            return Status.OPTIMAL if is_met(check.measures) else None
+                return Status.NUMERICAL_ERROR, check
+            return Status.OPTIMAL if is_met(check, check.iterations == self._last(after, steps)) else None, check
 
-        status, check = self.run(snapshot, axis, after, steps, judge, is_ray=is_ray)
-        self.team.on_tiles(Tile.save, snapshot, [axis])
-        return status is Status.OPTIMAL, check
+        status, check = self.solve(Snapshot.MOVED, axis, after, steps, test, is_ray=is_ray, is_confined=is_confined)
+        self.team.on_tiles(iterates.save, Snapshot.MOVED, axes=[axis])
+        if status in (Status.OPTIMAL, Status.NUMERICAL_ERROR):
+            return status if status is Status.OPTIMAL else None, check
+        return self.budget.stop_reason(check.iterations), check
 
-    def run(
-        self, snapshot: str | None, axis: Axis, after: Check, steps: int, judge: Judge, *, is_ray: bool = False
+    def solve(
+        self,
+        start: Snapshot | None,
+        axis: Axis,
+        after: Check,
+        steps: int,
+        test: Callable[[Check], Outcome],
+        *,
+        is_ray: bool = False,
+        is_confined: bool = False,
     ) -> tuple[Status, Check]:
-        """The same with any judge, and from zero if there is no snapshot. The candidate is where it ended."""
+        """Run from one axis of a snapshot, or from zero. Returns the status, and `after` with the steps counted.
+
+        For a ray, both costs and bounds are zero. A confined run moves only the lines that are not zero at its start.
+        """
         team, state = self.team, self.state
-        if state.side is None:
-            # With the data at zero, a ray may stray into lines of huge cost or bound. It may also need lines that it
-            # does not yet use. So those are frozen in every other refinement. Steps fitted to the rest would make
-            # negligible entries count.
-            is_confined = is_ray and state.refinements % 2 == 0
-            state.refinements += is_ray
-            for name, field in _SET_ASIDE.items():
-                team.on_tiles(Tile.save, name, list(Axis), field)
-            team.on_tiles(Tile.restore, snapshot, [axis], Field.POINT)
-            team.on_tiles(Tile.restore, None, [axis.other], Field.POINT)
-            weight = state.main.weight if snapshot else state.first_weight
-            last = min(after.iterations + steps, state.main.last_iteration or after.iterations + steps)
-            state.side = SideRun(Leg(after.iterations, last, after.restarts, weight, fits_steps=not is_confined))
-            if is_confined:
-                team.on_tiles(rays.freeze_unused_lines, axis)
+        for snapshot, vector in _OF_MAIN_RUN.items():
+            team.on_tiles(iterates.save, snapshot, vector)
+        team.on_tiles(iterates.restore, start, Field.POINT, axes=[axis])
+        team.on_tiles(iterates.restore, None, Field.POINT, axes=[axis.other])
+        if is_confined:
+            team.on_tiles(rays.freeze_unused_lines, axis)
+        run = RunState(
+            first_iteration=after.iterations,
+            last_iteration=self._last(after, steps),
+            restarts=after.restarts,
+            primal_weight=state.main.primal_weight if start else state.first_primal_weight,
+            keeps_preconditioner=is_confined,
+        )
         team.on_tiles(iterates.zero_data, is_ray or axis is Axis.COLS, is_ray or axis is Axis.ROWS)
-        status, end = Coordinator(self.method, state.side.leg, judge, self.budget).run()
-        state.side = None
+        status, end = Loop(self.method(team, state.norms, self.budget, run), run, test, self.budget).run()
         team.on_tiles(iterates.zero_data, False, False)
-        for name, field in _SET_ASIDE.items():
-            team.on_tiles(Tile.restore, name, list(Axis), field)
+        for snapshot, vector in _OF_MAIN_RUN.items():
+            team.on_tiles(iterates.restore, snapshot, vector)
         return status, replace(after, iterations=end.iterations, restarts=end.restarts)
 
-    def save(self, snapshot: str) -> None:
-        self.team.on_tiles(Tile.save, snapshot, list(Axis))
-
-    def restore(self, snapshot: str) -> Measures:
-        self.team.on_tiles(Tile.restore, snapshot, list(Axis))
-        return Measures.from_sums(self.team.on_tiles(iterates.measure), self.state.norms)
+    def _last(self, after: Check, steps: int) -> int:
+        return min(after.iterations + steps, self.state.main.last_iteration or after.iterations + steps)

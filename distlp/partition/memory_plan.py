@@ -19,7 +19,7 @@ _PIECES_IN_TRANSIT = 8
 _LARGEST_PANEL_BYTES = 256 * MB
 _BATCH_RECORD_BYTES, _LONGEST_BATCH = 96, 8 * PIECE_LENGTH
 _ASIDE_SHARE = 0.04
-_ASIDE_LINE_BYTES = 40  # the best point, and four more vectors in polishing or for the result
+_ASIDE_LINE_BYTES = 48  # the best point, and five more vectors in polishing or for the result
 _SIDE_SHARES = 2 * _ASIDE_SHARE
 
 

@@ -17,7 +17,7 @@ from distlp.linalg.vectors import Field
 from distlp.messages.progress import Meter
 from distlp.methods.certificates import worker as rays
 from distlp.methods.pdlp import worker as averaging
-from distlp.methods.pdlp.worker import Pace
+from distlp.methods.pdlp.worker import AdaptiveStep
 from distlp.model.axis import Axis
 from distlp.model.pieces import Cols, Entries, Floats, Indices, Rows
 from distlp.partition.fingerprint import FingerprintedShare
@@ -140,7 +140,7 @@ class Shard:
     def on_tile(self, function: Callable[..., Answer], arguments: tuple[Any, ...]) -> Answer:
         return function(self.tile, *arguments)
 
-    def take_adaptive_steps(self, pace: Pace, weight: float, count: int) -> Pace:
+    def take_adaptive_steps(self, pace: AdaptiveStep, weight: float, count: int) -> AdaptiveStep:
         self._everyone = self._everyone or self.peers.group(range(self.peers.size), "cpu")
         return averaging.take_steps(self.tile, self._everyone, pace, weight, count)
 

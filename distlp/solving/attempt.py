@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from distlp.messages.errors import InputError
+from distlp.messages.progress import Phase
 from distlp.methods import iterates
 from distlp.methods.certificates.coordinator import is_exact
-from distlp.methods.driver import Task, solve_tile
+from distlp.methods.driver import Context, solve_tiles
 from distlp.methods.scaling.coordinator import precondition
 from distlp.methods.state import SolveState
 from distlp.methods.termination.kkt import Check, Measures
@@ -64,11 +65,11 @@ class Attempt:
         if problem.crossed:
             status, message = Status.PRIMAL_INFEASIBLE, reporting.present_crossing(team, problem.crossed)
         else:
-            task = self._task(problem, state or SolveState(self.options.method))
-            problem, status, check = self._iterate(problem, self.source, task, check)
+            context = self._context(problem, state or SolveState(self.options.method))
+            problem, status, check = self._iterate(problem, self.source, context, check)
             if held and self.options.crossover and status is Status.OPTIMAL:
-                with self.budget.stopwatch("crossover"):
-                    check = self._cross_over(held, task, check)
+                with self.budget.stopwatch(Phase.CROSSOVER):
+                    check = self._cross_over(held, context, check)
             if status in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE):
                 record.exact_ray = is_exact(team, status)
                 message = reporting.present_ray(team, status, record.exact_ray)
@@ -89,7 +90,7 @@ class Attempt:
             return None, False
         limit = (options.memory_limit if is_local else None) or machine_limit()
         room = limit - RUNTIME_BYTES
-        with self.budget.stopwatch("loading"):
+        with self.budget.stopwatch(Phase.LOADING):
             self.source, held = highs.gather(self.source, room if demanded else min(room, presolve.AUTO_ROOM))
         if held is None:
             if demanded:
@@ -108,44 +109,52 @@ class Attempt:
     def _load(self, source: Source, options: Options, start: WarmStart | None, *, stops: bool) -> Distributed:
         """Unless it `stops`, loading is finished in spite of an interrupt or the time limit."""
         self.lookout.is_on_duty = stops
-        with self.budget.stopwatch("loading"):
+        with self.budget.stopwatch(Phase.LOADING):
             problem = distribute(self.team, source, options, self.record.device, start, self.checkpoints is not None)
         self.lookout.is_on_duty = False
         self.record.start_solving()
         return problem
 
-    def _task(self, problem: Distributed, state: SolveState) -> Task:
+    def _context(self, problem: Distributed, state: SolveState) -> Context:
         budget, checkpoints = self.budget, self.checkpoints
 
-        def pause(iterations: int, is_last: bool) -> None:
+        def checkpoint(iterations: int, is_last: bool) -> None:
             if checkpoints and checkpoints.is_due(is_last):
                 budget.meter("writing a checkpoint", 0, None)
-                with budget.stopwatch("checkpoints"):
+                with budget.stopwatch(Phase.CHECKPOINTS):
                     checkpoints.write(self.team, problem, state, iterations, is_last)
 
         if checkpoints:
             checkpoints.start_clock()
-        budget, offset = replace(budget, pause=pause), self.record.header.sign * self.record.header.offset
-        return Task(self.team, self.record.test, budget, state, self.record.observe, self.options.polish, offset=offset)
+        return Context(
+            team=self.team,
+            test=self.record.test,
+            budget=budget,
+            state=state,
+            observe=self.record.observe,
+            checkpoint=checkpoint,
+            polish=self.options.polish,
+            offset=self.record.header.sign * self.record.header.offset,
+        )
 
-    def _working_set_method(self, problem: Distributed, task: Task) -> "WorkingSetMethod":
+    def _working_set_method(self, problem: Distributed, context: Context) -> "WorkingSetMethod":
         from distlp.methods.working_set.coordinator import WorkingSetMethod
 
-        return WorkingSetMethod(task, problem.extent, self.record.device, problem.fits)
+        return WorkingSetMethod(context, problem.extent, self.record.device, problem.fits)
 
     def _iterate(
-        self, problem: Distributed, source: Source, task: Task, check: Check
+        self, problem: Distributed, source: Source, context: Context, check: Check
     ) -> tuple[Distributed, Status, Check]:
         weight, status = self.start.weight if self.start else None, None
-        with self.budget.stopwatch("restarts and verdicts"):
-            if problem.working_set_bytes is not None and (task.state.working_set or not task.state.tile):
-                method = self._working_set_method(problem, task)
+        with self.budget.stopwatch(Phase.RESTARTS):
+            if problem.working_set_bytes is not None and (context.state.working_set or not context.state.tile):
+                method = self._working_set_method(problem, context)
                 status, check = method.run(check, weight)
                 self.record.pricing_passes += method.passes
                 if status is None and self.record.device != "cpu":
                     problem = self._move_to_device(source)
             if status is None:
-                status, check = solve_tile(task, check, weight)
+                status, check = solve_tiles(context, check, weight)
         return problem, status, check
 
     def _move_to_device(self, source: Source) -> Distributed:
@@ -161,21 +170,21 @@ class Attempt:
         record, check = self.record, Check.before_start()
         record.header, record.nnz, self.lookout.is_on_duty = original.header, original.nnz, False
         record.start_solving()
-        with self.budget.stopwatch("presolve"):
+        with self.budget.stopwatch(Phase.PRESOLVE):
             reduction = presolve.Reduction.of(original, self.budget)
         if reduction is None:
             return check
         problem = self._load(reduction.problem, self.options, None, stops=False)
         if problem.crossed:
             return check
-        task = self._task(problem, SolveState(self.options.method))
-        task = replace(task, norms=reduction.norms)
-        problem, status, check = self._iterate(problem, reduction.problem, task, check)
+        context = self._context(problem, SolveState(self.options.method))
+        context = replace(context, original_norms=reduction.norms)
+        problem, status, check = self._iterate(problem, reduction.problem, context, check)
         if status not in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE, Status.NUMERICAL_ERROR):
-            with self.budget.stopwatch("presolve"):
+            with self.budget.stopwatch(Phase.PRESOLVE):
                 point = vectors.InMemory(self.team, problem.header)
                 original_point = reduction.postsolve(point("primal"), point("dual"))
-                self.start = original_point and WarmStart(None, original_point, check.weight or None)
+                self.start = original_point and WarmStart(None, original_point, check.primal_weight or None)
         record.presolved = self.start is not None
         return replace(Check.before_start(), iterations=check.iterations, restarts=check.restarts)
 
@@ -195,9 +204,9 @@ class Attempt:
             problem = self._load(self.source, options, None, stops=True)
             if problem.working_set_bytes is not None and not state.working_set:
                 self.team.run(Shard.stream_for_stepping)
-            restrict = self._working_set_method(problem, self._task(problem, state)).restrict
+            restrict = self._working_set_method(problem, self._context(problem, state)).restrict
             try:
-                with self.budget.stopwatch("checkpoints"):
+                with self.budget.stopwatch(Phase.CHECKPOINTS):
                     self.checkpoints.restore(self.team, problem, folder, saved, restrict)
             except Damaged as damage:
                 self.checkpoints.reject(folder, damage)
@@ -207,13 +216,13 @@ class Attempt:
             return problem, state
         return None
 
-    def _cross_over(self, problem: Arrays, task: Task, check: Check) -> Check:
+    def _cross_over(self, problem: Arrays, context: Context, check: Check) -> Check:
         """The vertex stands only if it passes the stopping test too."""
         from distlp.transforms.crossover import find_vertex
 
         x, y = vectors.copy_of_point(self.team, problem.header)
-        with self.budget.stopwatch("scaling"):  # a working set and classic PDLP leave no units behind
-            norms = task.adjusted(precondition(self.team, self.budget)[0])
+        with self.budget.stopwatch(Phase.SCALING):  # a working set and classic PDLP leave no units behind
+            norms = context.adjusted(precondition(self.team, self.budget)[0])
         units = vectors.copy_of_units(self.team, problem.header)
         vertex = find_vertex(problem, x, y, units, self.record.test.tol, self.budget)
         if vertex is not None:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from distlp.messages.errors import ClusterError, DistlpError, InputError, WorkerLost
-from distlp.messages.progress import Meter, no_meter
+from distlp.messages.progress import Meter, Phase, no_meter
 from distlp.methods.termination.criteria import StoppingTest
 from distlp.methods.termination.kkt import Check
 from distlp.model.pieces import Source
@@ -71,7 +71,7 @@ class Run:
             source, checkpoints = open_source(self._lookout.meter), self._open_checkpoints()
             self._output()  # refuses a place that is taken before a cluster is started
             with ExitStack() as team_stack:
-                with self._budget.stopwatch("starting"):
+                with self._budget.stopwatch(Phase.STARTING):
                     client = team_stack.enter_context(connect(self.cluster, options.device, self._lookout.watch))
                 return self._outlast_workers(client, team_stack, source, checkpoints)
         except Stopped as stop:
@@ -107,7 +107,7 @@ class Run:
             written = checkpoints.written if checkpoints else 0
             try:
                 with ExitStack() as stack:
-                    with self._budget.stopwatch("starting"):
+                    with self._budget.stopwatch(Phase.STARTING):
                         team = form_team(client, self.meter, self._lookout.watch, workers)
                     stack.callback(team.close)
                     size = team.size
@@ -130,7 +130,7 @@ class Run:
         logger.warning("%s. Going back to the last checkpoint", loss)
         self._lookout.is_on_duty = True
         self._record.recoveries += 1
-        with self._budget.stopwatch("recovering"):
+        with self._budget.stopwatch(Phase.RECOVERING):
             self.meter("waiting for workers", 0, None)
             workers = workers_after_loss(client, size, self._lookout.watch)
         if not workers:
@@ -159,7 +159,7 @@ class Run:
             attempt = Attempt(team, source, self.options, self._budget, self._lookout, record, self.start, checkpoints)
             problem, result = attempt.run()
             if output:
-                with self._budget.stopwatch("writing"):
+                with self._budget.stopwatch(Phase.WRITING):
                     team.run(Shard.write_solution, output.staging, problem.named_axes)
                     if result.basis:
                         write_basis(output.staging, result.basis)

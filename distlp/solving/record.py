@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from distlp.messages.progress import Stopwatch
+from distlp.messages.progress import Phase, Stopwatch
 from distlp.methods.termination.criteria import StoppingTest
 from distlp.methods.termination.kkt import Check
 from distlp.model.pieces import Header
@@ -70,8 +70,8 @@ class Record:
             restarts=last.restarts,
             solve_seconds=last.seconds,
             total_seconds=time.monotonic() - self.began,
-            load_seconds=seconds.get("loading", 0.0),
-            pricing_seconds=seconds.get("pricing", 0.0),
+            load_seconds=seconds.get(Phase.LOADING, 0.0),
+            pricing_seconds=seconds.get(Phase.PRICING, 0.0),
             pricing_passes=self.pricing_passes,
             workers=self.grid[0] * self.grid[1],
             device=self.device,

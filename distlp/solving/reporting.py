@@ -41,8 +41,8 @@ def progress_of(check: Check, header: Header, seconds: float) -> Progress:
         gap=measures.gap,
         objective_error=measures.objective_error if is_near else None,
         restarts=check.restarts,
-        step_size=check.step,
-        primal_weight=check.weight,
+        step_size=check.step_size,
+        primal_weight=check.primal_weight,
     )
 
 

@@ -24,7 +24,7 @@ from distlp.system.version import __version__
 
 DOCUMENT = "checkpoint.json"
 FORMAT = "distlp-checkpoint"
-VERSION = 1
+VERSION = 2
 _KEPT = 2
 _NAME = re.compile(r"checkpoint-(\d{6,18})-[0-9a-f]{8}")
 _BEACON = "started"

@@ -3,11 +3,12 @@
 import math
 import threading
 import time
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from distlp.messages.progress import Meter, Stopwatch, no_meter
 from distlp.result import Status
+
+STOPS = (Status.INTERRUPTED, Status.ITERATION_LIMIT, Status.TIME_LIMIT)
 
 
 @dataclass(frozen=True)
@@ -19,8 +20,6 @@ class Budget:
     meter: Meter = no_meter
     """Told how the work between two checks goes, which on a giant problem takes minutes."""
     stopwatch: Stopwatch = field(default_factory=Stopwatch)
-    pause: Callable[[int, bool], None] = lambda iterations, is_last: None
-    """Called wherever a run could be taken up again from its state, with whether it is about to stop."""
 
     def stop_reason(self, iterations: int = -1) -> Status | None:
         if self.interrupt.is_set():

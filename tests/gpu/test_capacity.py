@@ -97,7 +97,7 @@ def stop_recording():
 def test_cpu_workers_all_reduce_the_modelled_bytes(datasets, client_with, monkeypatch, name, grid):
     client, totals = client_with(4), []
     monkeypatch.setattr(StoppingTest, "improves", lambda *_: False)  # going back to it, or a ray, would be sent too
-    monkeypatch.setattr(RaySearch, "verdict", lambda *_: None)
+    monkeypatch.setattr(RaySearch, "test", lambda *_: None)
     for steps in (2, 6):
         client.run(start_recording)
         try:

@@ -157,7 +157,7 @@ def costs_of_a_block(shard):
     spent = []
     for ages, then_check in ((range(20), False), (range(20, 25), True)):
         device.counts.clear()
-        iterates.advance(shard.tile, StepSizes(0.01, 0.01), ages, then_check)
+        iterates.advance(shard.tile, StepSizes(0.01, 0.01), ages, then_check=then_check)
         spent.append(dict(device.counts))
     return spent
 

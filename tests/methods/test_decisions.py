@@ -28,7 +28,10 @@ MEASURES = Measures(0, 0, 1e-3, 1e-3, 0, 1, 8, primal_move_squared=4, dual_move_
     ],
 )
 def test_restarts_come_on_decay_stalling_or_age(error, previous_error, age, halpern, pdlp):
-    assert [each.restarts.is_due(error, previous_error, 1, age, 1000) for each in (Halpern, Pdlp)] == [halpern, pdlp]
+    assert [
+        each.restart_rule.is_due(error=error, previous_error=previous_error, anchor_error=1, age=age, iterations=1000)
+        for each in (Halpern, Pdlp)
+    ] == [halpern, pdlp]
 
 
 def test_the_errors_that_time_restarts_are_weighted():
@@ -56,7 +59,7 @@ def test_each_side_answers_for_its_part_of_the_gap():
     ],
 )
 def test_the_weight_follows_the_distances_travelled_within_safeguards(travels, imbalance, is_noise, expected):
-    assert next_weight(1.0, *travels, imbalance, is_noise) == pytest.approx(expected)
+    assert next_weight(1.0, *travels, imbalance=imbalance, is_noise=is_noise) == pytest.approx(expected)
 
 
 def test_the_bidiagonal_gives_its_largest_singular_value():

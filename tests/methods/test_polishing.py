@@ -42,11 +42,11 @@ def test_a_polish_that_fails_leaves_the_run_where_it_was(caplog, monkeypatch):
     caplog.set_level(logging.DEBUG, "distlp")
     problem, pairs = random_problem(110, 30, 50, spread=4), []
 
-    def watched(runs, test, check):
-        status, after = polish(runs, test, check)
-        if status is None and after.iterations > check.iterations:
-            pairs.append((check.measures, Measures.from_sums(runs.team.on_tiles(iterates.measure), runs.state.norms)))
-        return status, after
+    def watched(subproblems, test, check):
+        if (outcome := polish(subproblems, test, check)) and outcome[0] is None:
+            sums = subproblems.team.on_tiles(iterates.measure)
+            pairs.append((check.measures, Measures.from_sums(sums, subproblems.state.norms)))
+        return outcome
 
     monkeypatch.setattr("distlp.methods.driver.polish", watched)
     monkeypatch.setattr("distlp.methods.polishing._FEWEST_STEPS", 1)

@@ -13,6 +13,7 @@ import distlp
 from distlp.runtime.executor import LocalTeam
 from distlp.storage import checkpoint as checkpoint_format
 from distlp.storage.stores.location import Location
+from tests.methods.test_certificates import infeasible
 from tests.problems import highs_optimum, random_problem
 from tests.streaming import force_streaming
 
@@ -32,8 +33,13 @@ def folders(root):
     return sorted(Path(root).glob("checkpoint-*"))
 
 
-def state_in(root):
-    return json.loads((folders(root)[-1] / "checkpoint.json").read_text())["state"]
+def newest_in(root):
+    return json.loads((folders(root)[-1] / "checkpoint.json").read_text())
+
+
+def is_in_subproblem(state):
+    """Such a checkpoint goes back to the subproblem's start."""
+    return bool(state["tile"] and state["tile"]["main"]["is_restarting"])
 
 
 def assert_same_bits(found, expected):
@@ -47,8 +53,9 @@ def solve_in_legs(problem, root, limits, **options):
     for limit in limits:
         result = distlp.solve(problem, checkpoint=root, iteration_limit=limit, **options)
         assert (result.iterations, result.resumed_from_iteration) == (limit, resumed)
-        states.append(state_in(root))
-        resumed = limit
+        states.append((document := newest_in(root))["state"])
+        resumed = document["iterations"]
+        assert resumed <= limit if is_in_subproblem(states[-1]) else resumed == limit
     return distlp.solve(problem, checkpoint=root, **options), states
 
 
@@ -61,12 +68,12 @@ def test_a_run_cut_anywhere_ends_with_the_same_bits(tmp_path, kind):
     assert_same_bits(result, whole)
     assert len(folders(tmp_path)) == 2
     if kind == "polishing":
-        assert {state["tile"]["polishing"] for state in states} == {None, 0, 1}
+        assert set(map(is_in_subproblem, states)) == {True, False}
     if kind == "working set":
         assert {state["tile"] is None for state in states if state["working_set"]} == {True, False}
 
 
-def test_the_search_for_a_ray_goes_on_after_a_stop(tmp_path):
+def test_the_search_for_a_second_ray_is_repeated_after_a_stop(tmp_path):
     """The LP is unbounded along a column, and its rows are too slow to be met for the search to end at once."""
     lp = random_problem(55, 20, 30, spread=3)
     A = np.hstack([lp.A.toarray(), np.zeros((20, 2))])
@@ -74,11 +81,19 @@ def test_the_search_for_a_ray_goes_on_after_a_stop(tmp_path):
     bounds = np.append(lp.col_lower, [0, 0]), np.append(lp.col_upper, [np.inf, np.inf])
     problem = distlp.Problem(np.append(lp.c, [-100, 0]), A, lp.row_lower, lp.row_upper, *bounds)
     whole = distlp.solve(problem, tol=1e-12)
-    distlp.solve(problem, tol=1e-12, checkpoint=tmp_path, iteration_limit=whole.iterations - 5)
-    assert state_in(tmp_path)["tile"]["farkas_search"]
-    assert whole.status == "dual_infeasible"
+    cut = distlp.solve(
+        problem, tol=1e-12, checkpoint=tmp_path, checkpoint_every=0, iteration_limit=whole.iterations - 5
+    )
+    assert (cut.status, cut.iterations, whole.status) == ("dual_infeasible", whole.iterations - 5, "dual_infeasible")
     assert_same_bits(distlp.solve(problem, tol=1e-12, checkpoint=tmp_path), whole)
-    assert distlp.solve(problem, tol=0.5, checkpoint=tmp_path).x == pytest.approx(whole.x)
+
+
+def test_the_refinement_of_a_ray_is_repeated_after_a_stop(tmp_path, monkeypatch):
+    monkeypatch.setattr("distlp.methods.certificates.coordinator._FIRST_REFINEMENT", 80)
+    whole = distlp.solve(problem := infeasible(3, 30, 45))
+    result, states = solve_in_legs(problem, tmp_path, range(90, whole.iterations, 30))
+    assert any(map(is_in_subproblem, states))
+    assert_same_bits(result, whole)
 
 
 @pytest.mark.parametrize("kind", ["wide", "pdlp", "working set"])
@@ -91,7 +106,7 @@ def test_an_interrupt_at_a_check_loses_nothing(tmp_path, kind):
 
 
 @pytest.mark.parametrize("kind", ["polishing", "pdlp", "working set", "cancelling signs"])
-def test_a_signal_between_any_two_calls_of_the_team_costs_no_bit_and_no_step(tmp_path, monkeypatch, kind):
+def test_a_signal_between_any_two_calls_costs_no_bit_and_only_a_subproblems_steps(tmp_path, monkeypatch, kind):
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (12, 20))  # so that restarts estimate the norm
     problem, options = KINDS.get(kind) or (distlp.Problem(signs[0], signs[1:], -1, 1, -5, 5), {})
     run_each, calls, fatal = LocalTeam.run_each, [], None
@@ -110,8 +125,9 @@ def test_a_signal_between_any_two_calls_of_the_team_costs_no_bit_and_no_step(tmp
         calls.clear()
         stopped = distlp.solve(problem, checkpoint=tmp_path / str(fatal), **options)
         if stopped.status == "interrupted":
-            resumed = distlp.solve(problem, checkpoint=tmp_path / str(fatal), **options)
-            assert (resumed.resumed_from_iteration or 0) >= stopped.iterations - 1
+            goes_back = folders(root := tmp_path / str(fatal)) and is_in_subproblem(newest_in(root)["state"])
+            resumed = distlp.solve(problem, checkpoint=root, **options)
+            assert goes_back or (resumed.resumed_from_iteration or 0) >= stopped.iterations - 1
             assert_same_bits(resumed, whole)
             interrupted += 1
         else:  # the signal came in the last block
@@ -207,7 +223,7 @@ def test_a_damaged_checkpoint_gives_way_to_the_one_before(tmp_path, caplog, dama
 
 def test_only_damaged_or_newer_checkpoints_are_an_error(tmp_path, monkeypatch):
     with monkeypatch.context() as patched:
-        patched.setattr(checkpoint_format, "VERSION", 2)
+        patched.setattr(checkpoint_format, "VERSION", 3)
         distlp.solve(PROBLEM, checkpoint=tmp_path, iteration_limit=5)
     with pytest.raises(distlp.InputError, match="upgrade distlp"):
         distlp.solve(PROBLEM, checkpoint=tmp_path)

@@ -13,14 +13,17 @@ from distlp.linalg.vectors import Field
 from distlp.methods import iterates
 from distlp.methods.certificates import worker
 from distlp.methods.certificates.worker import Evidence, Ray
-from distlp.methods.state import RayState
-from distlp.methods.subproblems import SideRuns
+from distlp.methods.iterates import Snapshot
+from distlp.methods.loop import Outcome
+from distlp.methods.state import RaySearchState
+from distlp.methods.subproblems import Subproblems
 from distlp.methods.termination.criteria import StoppingTest
 from distlp.methods.termination.kkt import Check
 from distlp.model.axis import Axis
 from distlp.model.tolerances import RAY_MARGIN, RAY_TOLERANCE
 from distlp.result import Status
 from distlp.runtime.executor import Team
+from distlp.system.budget import STOPS
 
 STATUS_OF = {Axis.ROWS: Status.PRIMAL_INFEASIBLE, Axis.COLS: Status.DUAL_INFEASIBLE}
 AXIS_OF = {status: axis for axis, status in STATUS_OF.items()}
@@ -33,78 +36,84 @@ _NOISE_LEVELS = (1e-12, 1e-9, 1e-7, 1e-5, 1e-3)
 
 
 class RaySearch:
-    """When it gives a verdict, the ray is the team's candidate on its axis."""
+    """When it gives a status, the ray is the tiles' candidate on its axis."""
 
-    def __init__(self, runs: SideRuns, state: RayState, first_iteration: int) -> None:
-        self._runs, self._team, self._state, self._first = runs, runs.team, state, first_iteration
+    def __init__(self, subproblems: Subproblems, state: RaySearchState, first_iteration: int) -> None:
+        self._subproblems, self._team, self._state, self._first = subproblems, subproblems.team, state, first_iteration
 
-    def verdict(self, check: Check) -> Status | None:
-        """Tries ever more seldom, and only on a side whose residual has stopped falling fast."""
+    def test(self, check: Check) -> Status | None:
+        """It tries ever more seldom, and only on an axis whose infeasibility has stopped falling fast."""
         state = self._state
         if (iterations := check.iterations - self._first) < state.next_try:
             return None
         now, earlier = [check.measures.infeasibility(axis) for axis in Axis], state.residuals
         state.next_try, state.residuals = max(_SPACING * iterations, iterations + _LEAST_SPACING), now
-        state.stuck = [axis for axis in Axis if now[axis] > (0 if earlier[axis] == math.inf else earlier[axis] / 2)]
-        for axis in state.stuck:
+        state.stalled = [axis for axis in Axis if now[axis] > (0 if earlier[axis] == math.inf else earlier[axis] / 2)]
+        for axis in state.stalled:
             if any(proves(self._team, Ray(axis, base)) for base in (Field.POINT, Field.ANCHOR)):
                 return STATUS_OF[axis]
         return None
 
-    def refine(self, check: Check) -> tuple[Status | None, Check]:
-        """Before a restart: remove the violations of a ray that is promising, by a side run."""
-        state, runs, iterations = self._state, self._runs, check.iterations - self._first
-        if state.refining is None and iterations >= max(state.next_refinement, _FIRST_REFINEMENT):
-            state.refining = next(filter(self._set_aside_if_promising, state.stuck), None)
-        if (axis := state.refining) is None:
-            return None, check
-        steps = int(_SHARE_OF_STEPS * iterations)
-        check = runs.refine_ray("polished", axis, check, steps, _REFINED)
-        state.refining, state.next_refinement = None, _REFINEMENT_SPACING * (check.iterations - self._first)
-        runs.restore("polished")
+    def refine(self, check: Check) -> Outcome | None:
+        """Remove the violations of a promising ray, which is feasible for the problem with costs and bounds at zero.
+
+        None if that is not due.
+        """
+        state, subproblems, iterations = self._state, self._subproblems, check.iterations - self._first
+        if iterations < max(state.next_refinement, _FIRST_REFINEMENT):
+            return None
+        if (axis := next(filter(self._is_promising, state.stalled), None)) is None:
+            return None
+        subproblems.leave_main_run()
+        self._team.on_tiles(worker.adopt, Ray(axis, Field.ANCHOR))
+        self._team.on_tiles(iterates.save, Snapshot.MOVED)
+        seen: list[float] = []
+
+        def is_met(now: Check, is_last: bool) -> bool:
+            seen.append(now.measures.infeasibility(axis.other))
+            return seen[-1] <= _REFINED * seen[0]
+
+        # With the data at zero, a ray may stray into lines of huge cost or bound. It may also need lines that it does
+        # not yet use. So every other refinement is confined to those that it uses.
+        is_confined, steps = subproblems.state.refinements % 2 == 0, int(_SHARE_OF_STEPS * iterations)
+        status, check = subproblems.move(axis, check, steps, is_met, is_ray=True, is_confined=is_confined)
+        subproblems.recall(Snapshot.MOVED)
         if proves(self._team, Ray(axis)):
             return STATUS_OF[axis], check
-        runs.restore("before")
+        subproblems.return_to_main_run()
+        if status in STOPS:
+            return status, check
+        subproblems.state.refinements += 1
+        state.next_refinement = _REFINEMENT_SPACING * (check.iterations - self._first)
         return None, check
 
-    def _set_aside_if_promising(self, axis: Axis) -> bool:
-        evidence = _weigh(self._team, ray := Ray(axis, Field.ANCHOR), thorough=False)
-        if not evidence[Evidence.HARM] < _REFINABLE_HARM * evidence[Evidence.GAIN]:
-            return False
-        self._runs.save("before")
-        self._team.on_tiles(worker.adopt, ray)
-        self._runs.save("polished")
-        return True
+    def _is_promising(self, axis: Axis) -> bool:
+        evidence = _weigh(self._team, Ray(axis, Field.ANCHOR), thorough=False)
+        return evidence[Evidence.HARM] < _REFINABLE_HARM * evidence[Evidence.GAIN]
 
 
-def verdict_on_empty_lines(team: Team, test: StoppingTest) -> Status | None:
-    """Call it between scaling and the start."""
+def status_of_empty_lines(team: Team, test: StoppingTest) -> Status | None:
+    """A line without entries may be a proof by itself. This uses up the candidate, so it comes before the start."""
     counts = np.sum(team.on_tiles(worker.mark_empty_lines, 0.0 if test.guard else _ROUNDED_ZERO), axis=0)
     return next((STATUS_OF[axis] for axis in Axis if counts[axis] and proves(team, Ray(axis), exactly=True)), None)
 
 
-def prefer_farkas_ray(runs: SideRuns, check: Check, test: StoppingTest) -> tuple[Status, Check]:
+def prefer_farkas_ray(subproblems: Subproblems, check: Check, test: StoppingTest) -> tuple[Status, Check]:
     """With an improving ray in hand, look briefly whether the problem is infeasible too: that says more."""
-    if runs.state.farkas_search is None:
-        runs.state.farkas_search = RayState()
-        runs.save("improving_ray")
-    search = RaySearch(runs, state := runs.state.farkas_search, runs.state.main.check.iterations)
+    subproblems.team.on_tiles(iterates.save, Snapshot.IMPROVING_RAY)
+    search = RaySearch(subproblems, state := RaySearchState(), check.iterations)
 
-    def judge(now: Check) -> Status | None:
-        return Status.OPTIMAL if test.residual(now.measures, Axis.ROWS) <= test.tol else search.verdict(now)
+    def test_rows(now: Check) -> Outcome:
+        return Status.OPTIMAL if test.residual(now.measures, Axis.ROWS) <= test.tol else search.test(now), now
 
-    status: Status | None = Status.ITERATION_LIMIT
-    steps = max(check.iterations, _FIRST_REFINEMENT)
-    if state.refining is None:
-        status, check = runs.run(None, Axis.COLS, check, steps, judge)
-    else:
-        check = replace(check, iterations=check.iterations + steps)
-    if status is Status.ITERATION_LIMIT and not runs.budget.stop_reason(check.iterations):
-        state.stuck = [Axis.ROWS]
-        status, check = search.refine(check)
+    status: Status | None
+    status, check = subproblems.solve(None, Axis.COLS, check, max(check.iterations, _FIRST_REFINEMENT), test_rows)
+    if status is Status.ITERATION_LIMIT and not subproblems.budget.stop_reason(check.iterations):
+        state.stalled = [Axis.ROWS]
+        status, check = search.refine(check) or (None, check)
     if status is Status.PRIMAL_INFEASIBLE:
         return status, check
-    runs.restore("improving_ray")
+    subproblems.recall(Snapshot.IMPROVING_RAY)
     return Status.DUAL_INFEASIBLE, check
 
 

@@ -1,17 +1,19 @@
-"""Reflected Halpern PDHG (Lu and Yang, arXiv 2407.16144), with each line's step size fitted at every restart."""
+"""Reflected Halpern PDHG (Lu and Yang, arXiv 2407.16144), with the preconditioner fitted again at every restart."""
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from distlp.kernels.interface import StepSizes
 from distlp.methods import iterates
 from distlp.methods.halpern import fitted_steps
-from distlp.methods.halpern.norm_estimate import SAFE_STEP, longest_step
+from distlp.methods.halpern.fitted_steps import Mixture
+from distlp.methods.halpern.norm_estimate import SAFE_STEP, longest_step, should_estimate_norm
 from distlp.methods.primal_weight import next_weight
 from distlp.methods.restart import RestartRule
-from distlp.methods.state import Leg
+from distlp.methods.state import RunState
 from distlp.methods.termination.kkt import Measures
 from distlp.model.axis import Axis
 from distlp.model.norms import Norms
@@ -19,62 +21,79 @@ from distlp.runtime.executor import Team
 from distlp.system.budget import Budget
 
 NEW_SHARE = 0.4
-"""Of the last epoch's travel in a line's reach."""
-LEAST_REACH, LATE_LEAST_REACH, _LATE = 0.01, 0.1, 10_000
-"""In units: what a line at rest keeps, so that it can start to move. A run that drags on trusts travel less."""
+"""The last epoch's displacement makes up this fraction of a line's estimated distance."""
+LEAST_DISTANCE, LATE_LEAST_DISTANCE, _LATE = 0.01, 0.1, 10_000
+"""A line at rest keeps this fraction of its scale, so that it can start to move. After so many steps it keeps more."""
 _RISE = 1.2
 """The error of an epoch can rise by this factor only from rounding, or from too long a step."""
-_LONG_EPOCH = 300
 
 
-@dataclass(frozen=True)
+@dataclass
+class HalpernState:
+    estimates_norm: bool = True
+    """Whether the next restart is to estimate the norm of the scaled matrix."""
+    owes_norm: bool = False
+    """Whether a stop has cut that estimate short, so that a resumed run must make it again."""
+
+
 class Halpern:
-    team: Team
-    norms: Norms
-    budget: Budget
-    restarts = RestartRule(sufficient_decay=0.2, necessary_decay=0.5, longest_epoch=0.15)
-    steps_in_a_check = 1
+    State: ClassVar[type] = HalpernState
+    restart_rule: ClassVar = RestartRule(sufficient_decay=0.2, necessary_decay=0.5, longest_epoch=0.15)
+    steps_in_a_check: ClassVar = 1
 
-    def start(self, leg: Leg) -> Measures:
-        leg.step = SAFE_STEP
-        return Measures.from_sums(self.team.on_tiles(iterates.start), self.norms)
+    def __init__(self, team: Team, norms: Norms, budget: Budget, run: RunState) -> None:
+        self._team, self._norms, self._budget, self._run = team, norms, budget, run
+        self._state = run.method = run.method or HalpernState()
 
-    def advance(self, leg: Leg, steps: int, then_check: bool) -> Measures | None:
-        if leg.owes_norm and not self.budget.stop_reason():
-            leg.anchor_error = self._choose_step(leg)
-        sizes = StepSizes(tau=leg.step / leg.weight, sigma=leg.step * leg.weight)
-        shares = self.team.on_tiles(iterates.advance, sizes, range(leg.age, leg.age + steps), then_check)
-        return Measures.from_sums(shares, self.norms) if then_check else None
+    def start(self) -> Measures:
+        self._run.step_size = SAFE_STEP
+        return Measures.from_sums(self._team.on_tiles(iterates.start), self._norms)
 
-    def error(self, leg: Leg, measures: Measures) -> float:
-        return measures.fixed_point_error(leg.step, leg.weight)
+    def advance(self, steps: int, *, then_check: bool) -> Measures | None:
+        run = self._run
+        if self._state.owes_norm and not self._budget.stop_reason():
+            run.anchor_error = self._choose_step_size()
+        sizes = StepSizes(tau=run.step_size / run.primal_weight, sigma=run.step_size * run.primal_weight)
+        shares = self._team.on_tiles(iterates.advance, sizes, range(run.age, run.age + steps), then_check=then_check)
+        return Measures.from_sums(shares, self._norms) if then_check else None
 
-    def rebalance(self, leg: Leg) -> None:
-        measures, age = leg.check.measures, leg.age + 1
-        sums = np.sum(self.team.on_tiles(fitted_steps.measure_travel, age), axis=0).tolist()
-        travels = [travel / unit if unit > 0 else 0.0 for travel, unit in sums]
-        least = LEAST_REACH if leg.check.iterations - leg.first_iteration < _LATE else LATE_LEAST_REACH
-        if leg.fits_steps:
-            self.team.on_tiles(fitted_steps.update_reaches, [_mixture(travel, least) for travel in travels])
-        has_risen = self.error(leg, measures) > _RISE * leg.anchor_error
-        leg.weight = next_weight(leg.weight, travels[Axis.ROWS], travels[Axis.COLS], measures.imbalance, has_risen)
-        leg.norm_pays = not has_risen and (leg.step > SAFE_STEP or age >= _LONG_EPOCH or leg.anchor_error == math.inf)
+    def error(self, measures: Measures) -> float:
+        return measures.fixed_point_error(self._run.step_size, self._run.primal_weight)
 
-    def restart(self, leg: Leg) -> float:
-        self.team.on_tiles(iterates.restart)
-        return self._choose_step(leg)
+    def adapt(self) -> None:
+        run, measures, epoch_length = self._run, self._run.check.measures, self._run.age + 1
+        sums = np.sum(self._team.on_tiles(fitted_steps.measure_displacement, epoch_length), axis=0).tolist()
+        means = [displacement / scale if scale > 0 else 0.0 for displacement, scale in sums]
+        least = LEAST_DISTANCE if run.check.iterations - run.first_iteration < _LATE else LATE_LEAST_DISTANCE
+        if not run.keeps_preconditioner:
+            self._team.on_tiles(fitted_steps.update_distances, [_mixture(mean, least) for mean in means])
+        has_risen = self.error(measures) > _RISE * run.anchor_error
+        run.primal_weight = next_weight(
+            run.primal_weight, means[Axis.ROWS], means[Axis.COLS], imbalance=measures.imbalance, is_noise=has_risen
+        )
+        self._state.estimates_norm = should_estimate_norm(
+            error_rose=has_risen,
+            last_estimate_helped=run.step_size > SAFE_STEP,
+            epoch_length=epoch_length,
+            is_first_epoch=run.anchor_error == math.inf,
+        )
 
-    def _choose_step(self, leg: Leg) -> float:
-        """At the anchor. Returns the error there."""
-        leg.step = longest_step(self.team, self.budget) if leg.norm_pays else SAFE_STEP
-        leg.owes_norm = leg.norm_pays and self.budget.stop_reason() is not None
-        first = self.advance(leg, 0, True)
+    def restart(self) -> float:
+        self._team.on_tiles(iterates.restart)
+        return self._choose_step_size()
+
+    def _choose_step_size(self) -> float:
+        """It is called at the anchor, and returns the error there."""
+        state = self._state
+        self._run.step_size = longest_step(self._team, self._budget) if state.estimates_norm else SAFE_STEP
+        state.owes_norm = state.estimates_norm and self._budget.stop_reason() is not None
+        first = self.advance(0, then_check=True)
         assert first is not None
-        return self.error(leg, first)
+        return self.error(first)
 
 
-def _mixture(mean_travel: float, least: float) -> tuple[float, float, float]:
-    """Travel is taken relative to the axis's mean. The ratio of the two means is the primal weight's business."""
-    if not 1e-290 < mean_travel < math.inf:
-        return 1.0, 0.0, 0.0
-    return 1 - NEW_SHARE, NEW_SHARE / mean_travel, NEW_SHARE * least
+def _mixture(mean_displacement: float, least: float) -> Mixture:
+    """A displacement counts relative to its axis's mean. The ratio of the two means is the primal weight's business."""
+    if not 1e-290 < mean_displacement < math.inf:
+        return Mixture(of_distance=1.0, of_displacement=0.0, of_scale=0.0)
+    return Mixture(of_distance=1 - NEW_SHARE, of_displacement=NEW_SHARE / mean_displacement, of_scale=NEW_SHARE * least)

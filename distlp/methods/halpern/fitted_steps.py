@@ -6,6 +6,8 @@ make the initial error least, and recent travel is the guess for those. This com
 plain array code for any device.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from distlp.kernels.interface import Product
@@ -17,6 +19,14 @@ from distlp.model.pieces import Floats
 _TRAVEL = Field.POINT
 _LONGEST_STEP = 1e160
 """A shorter step is always safe, and the squares of a check must not overflow."""
+
+
+class Mixture(NamedTuple):
+    """The factors by which a line's new distance is made of its old one, its displacement and its scale."""
+
+    of_distance: float
+    of_displacement: float
+    of_scale: float
 
 
 def derive_steps(tile: Tile) -> None:
@@ -31,7 +41,7 @@ def derive_steps(tile: Tile) -> None:
             xp.minimum(part.vectors.step, _LONGEST_STEP, out=part.vectors.step)
 
 
-def measure_travel(tile: Tile, age: int) -> Floats:
+def measure_displacement(tile: Tile, age: int) -> Floats:
     """Replace z by each line's distance from the anchor, plus how far `age` more steps like the last would go.
 
     Returns [axis, (travel, unit)]: their sums over the lines, each weighted by its share of the matrix.
@@ -49,8 +59,8 @@ def measure_travel(tile: Tile, age: int) -> Floats:
     return sums
 
 
-def update_reaches(tile: Tile, mixtures: list[tuple[float, float, float]]) -> None:
-    """By axis: the factors of the old reach, the measured travel and the unit, in the new reach."""
+def update_distances(tile: Tile, mixtures: list[Mixture]) -> None:
+    """Mix each axis's new distances from its displacements, and derive the preconditioner from them."""
     xp = tile.backend.xp
     for axis, (of_reach, of_travel, of_unit) in zip(Axis, mixtures, strict=True):
         for part in tile.parts(axis, _TRAVEL | Field.UNIT | Field.REACH, Field.REACH):

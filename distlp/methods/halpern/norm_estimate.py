@@ -10,6 +10,7 @@ from distlp.system.budget import Budget
 
 SAFE_STEP = 0.998
 _NORM_BOUND = 1.0
+_LONG_EPOCH = 300
 _NEAR_BOUND = 0.85
 """A step that is only this much longer would not repay the estimate."""
 _ACCURACY = 1e-2
@@ -17,6 +18,13 @@ _FEWEST_PRODUCTS, _MOST_PRODUCTS = 20, 60
 _SHORTFALL = 1.05
 """After k = 30 pairs of products from a random start in n dimensions, the squared estimate is short by more
 than a share e with probability below 1.65 sqrt(n) exp(-(2k - 1) sqrt(e)): here 1e-3 for n = 1e9."""
+
+
+def should_estimate_norm(
+    *, error_rose: bool, last_estimate_helped: bool, epoch_length: int, is_first_epoch: bool
+) -> bool:
+    """An estimate costs up to 30 steps, and a rising error may mean that the last one was too low."""
+    return not error_rose and (last_estimate_helped or epoch_length >= _LONG_EPOCH or is_first_epoch)
 
 
 def longest_step(team: Team, budget: Budget) -> float:

@@ -1,61 +1,74 @@
 """Classic PDLP (Applegate et al., arXiv 2106.04756), restarted on the KKT error (Lu and Yang, arXiv 2311.12180)."""
 
 import math
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from distlp.linalg.vectors import Field
 from distlp.methods import iterates
 from distlp.methods.pdlp import worker
-from distlp.methods.pdlp.worker import AVERAGE, Pace
+from distlp.methods.pdlp.worker import AVERAGE, AdaptiveStep
 from distlp.methods.primal_weight import bounded
 from distlp.methods.restart import RestartRule
-from distlp.methods.state import Leg
+from distlp.methods.state import RunState
 from distlp.methods.termination.kkt import Measures
 from distlp.model.norms import Norms
 from distlp.runtime.executor import Team
 from distlp.runtime.shard import Shard
 from distlp.system.budget import Budget
 
-_LEAST_TRAVEL = 1e-10
-"""As a share of the least noticeable size."""
+_LEAST_DISPLACEMENT = 1e-10
+"""The primal weight stays as it is if x or y moved by less than this fraction of its least noticeable size."""
 
 
-@dataclass(frozen=True)
+@dataclass
+class PdlpState:
+    attempts: int = 0
+    """The steps tried so far, accepted or not."""
+    averaged: float = 0.0
+    """The sum of the step sizes in the average."""
+
+
 class Pdlp:
-    team: Team
-    norms: Norms
-    budget: Budget
-    restarts = RestartRule(sufficient_decay=0.2, necessary_decay=0.8, longest_epoch=0.36)
-    steps_in_a_check = 0
+    State: ClassVar[type] = PdlpState
+    restart_rule: ClassVar = RestartRule(sufficient_decay=0.2, necessary_decay=0.8, longest_epoch=0.36)
+    steps_in_a_check: ClassVar = 0
 
-    def start(self, leg: Leg) -> Measures:
-        self.team.on_tiles(iterates.project)
-        self.team.on_tiles(worker.restart)
+    def __init__(self, team: Team, norms: Norms, budget: Budget, run: RunState) -> None:
+        self._team, self._norms, self._run = team, norms, run
+        self._state = run.method = run.method or PdlpState()
+
+    def start(self) -> Measures:
+        self._team.on_tiles(iterates.project)
+        self._team.on_tiles(worker.restart)
         return self._measure(Field.POINT)
 
-    def advance(self, leg: Leg, steps: int, then_check: bool) -> Measures | None:
-        pace = self.team.run(Shard.take_adaptive_steps, Pace(leg.step, leg.attempts, leg.averaged), leg.weight, steps)
-        leg.step, leg.attempts, leg.averaged = astuple(pace[0])
+    def advance(self, steps: int, *, then_check: bool) -> Measures | None:
+        run, state = self._run, self._state
+        before = AdaptiveStep(size=run.step_size, attempts=state.attempts, averaged=state.averaged)
+        run.step_size, state.attempts, state.averaged = self._team.run(
+            Shard.take_adaptive_steps, before, run.primal_weight, steps
+        )[0]
         if not then_check:
             return None
         current, average = self._measure(Field.POINT), self._measure(AVERAGE)
-        return average if self.error(leg, average) <= self.error(leg, current) else self._measure(Field.POINT)
+        return average if self.error(average) <= self.error(current) else self._measure(Field.POINT)
 
-    def _measure(self, field: Field) -> Measures:
-        return Measures.from_sums(self.team.on_tiles(worker.measure, field), self.norms)
+    def _measure(self, vector: Field) -> Measures:
+        return Measures.from_sums(self._team.on_tiles(worker.measure, vector), self._norms)
 
-    def error(self, leg: Leg, measures: Measures) -> float:
-        return measures.kkt_error(leg.weight)
+    def error(self, measures: Measures) -> float:
+        return measures.kkt_error(self._run.primal_weight)
 
-    def rebalance(self, leg: Leg) -> None:
-        dual, primal = np.sqrt(np.sum(self.team.on_tiles(worker.squared_travel), axis=0)).tolist()
-        travel = min(dual / self.norms.least_dual, primal / self.norms.least_primal)
-        if travel > _LEAST_TRAVEL and max(dual, primal) < math.inf:
-            leg.weight = bounded(math.sqrt(leg.weight * dual / primal))
+    def adapt(self) -> None:
+        dual, primal = np.sqrt(np.sum(self._team.on_tiles(worker.squared_displacement), axis=0)).tolist()
+        least = min(dual / self._norms.least_dual, primal / self._norms.least_primal)
+        if least > _LEAST_DISPLACEMENT and max(dual, primal) < math.inf:
+            self._run.primal_weight = bounded(math.sqrt(self._run.primal_weight * dual / primal))
 
-    def restart(self, leg: Leg) -> float:
-        self.team.on_tiles(worker.restart)
-        leg.averaged = 0.0
-        return self.error(leg, leg.check.measures)
+    def restart(self) -> float:
+        self._team.on_tiles(worker.restart)
+        self._state.averaged = 0.0
+        return self.error(self._run.check.measures)

@@ -4,7 +4,7 @@ This method keeps its first scaling, so the two vectors that rescaling needs ser
 """
 
 import math
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,9 +21,8 @@ _ACTIVITY = Field.UNIT  # A x, on the rows
 _LARGEST_STEP = 1e12
 
 
-@dataclass(frozen=True)
-class Pace:
-    step: float
+class AdaptiveStep(NamedTuple):
+    size: float
     attempts: int
     averaged: float
     """The sum of the step sizes in the average."""
@@ -39,16 +38,16 @@ def restart(tile: Tile) -> None:
         part[_ACTIVITY][...] = part.vectors.product
 
 
-def take_steps(tile: Tile, everyone: Group, pace: Pace, weight: float, count: int) -> Pace:
+def take_steps(tile: Tile, everyone: Group, pace: AdaptiveStep, weight: float, count: int) -> AdaptiveStep:
     """A step that turns out too long is dropped, but counts. All ranks return the same."""
     for _ in range(count):
-        limit = _try_step(tile, everyone, StepSizes(pace.step / weight, pace.step * weight), weight)
-        if pace.step <= limit:
-            pace = replace(pace, averaged=pace.averaged + pace.step)
-            _accept(tile, pace.step / pace.averaged)
+        limit = _try_step(tile, everyone, StepSizes(pace.size / weight, pace.size * weight), weight)
+        if pace.size <= limit:
+            pace = pace._replace(averaged=pace.averaged + pace.size)
+            _accept(tile, pace.size / pace.averaged)
         k = pace.attempts + 2
-        step = min((1 - k**-0.3) * limit, (1 + k**-0.6) * pace.step, _LARGEST_STEP)
-        pace = Pace(step, pace.attempts + 1, pace.averaged)
+        step = min((1 - k**-0.3) * limit, (1 + k**-0.6) * pace.size, _LARGEST_STEP)
+        pace = AdaptiveStep(step, pace.attempts + 1, pace.averaged)
     return pace
 
 
@@ -89,7 +88,7 @@ def measure(tile: Tile, field: Field) -> Floats:
     return iterates.measure(tile)
 
 
-def squared_travel(tile: Tile) -> Floats:
+def squared_displacement(tile: Tile) -> Floats:
     """By axis: from the anchor to the candidate, in the scaled space."""
     sums = np.zeros(2)
     for axis in Axis:

@@ -131,8 +131,8 @@ class Check:
 
     iterations: int
     restarts: int
-    step: float
-    weight: float
+    step_size: float
+    primal_weight: float
     measures: Measures
 
     @classmethod

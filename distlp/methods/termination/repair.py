@@ -10,20 +10,24 @@ from dataclasses import replace
 from functools import partial
 
 from distlp.methods import iterates
-from distlp.methods.subproblems import SideRuns
+from distlp.methods.iterates import Snapshot
+from distlp.methods.state import TileState
 from distlp.methods.termination import guard, repair_worker
 from distlp.methods.termination.criteria import Lines, StoppingTest
 from distlp.methods.termination.kkt import Check, Measures
 from distlp.result import Status
+from distlp.runtime.executor import Team
+from distlp.system.budget import Budget
 
 _ROUNDS = 10
 _SPACING, _LEAST_SPACING = 0.1, 80
 """A repair takes as long as about a hundred steps, so after a failure the run goes on for a while."""
 
 
-def conclude(runs: SideRuns, test: StoppingTest, check: Check) -> tuple[Status | None, Check]:
+def check_optimality(
+    team: Team, state: TileState, budget: Budget, test: StoppingTest, check: Check
+) -> tuple[Status | None, Check]:
     """The stopping test's verdict on the candidate. If that is replaced by a repaired one, so are the measures."""
-    team, state = runs.team, runs.state
     if not check.measures.is_finite:
         return Status.NUMERICAL_ERROR, check
     if not test.passes_norms(check.measures):
@@ -32,9 +36,9 @@ def conclude(runs: SideRuns, test: StoppingTest, check: Check) -> tuple[Status |
         return Status.OPTIMAL, check
     if check.iterations < state.next_repair:
         return None, check
-    runs.save("unrepaired")
-    if (repaired := _repair(runs, test, check.measures)) is None:
-        runs.restore("unrepaired")
+    team.on_tiles(iterates.save, Snapshot.UNREPAIRED)
+    if (repaired := _repair(team, state, budget, test, check.measures)) is None:
+        _undo_repair(team)
         return None, check
     state.next_repair = check.iterations + max(_SPACING * check.iterations, _LEAST_SPACING)
     outcome = test.lines(team, repaired) if repaired.is_finite and test.passes_norms(repaired) else Lines.VIOLATED
@@ -44,19 +48,24 @@ def conclude(runs: SideRuns, test: StoppingTest, check: Check) -> tuple[Status |
         team.on_tiles(iterates.measure)  # the prices took the place of the products
     if outcome.passes:
         return Status.OPTIMAL, replace(check, measures=repaired)
-    runs.restore("unrepaired")
+    _undo_repair(team)
     # A repair sets no prices, so it may leave a harmless violation where the test cannot excuse it.
     return Status.OPTIMAL if lines.passes and outcome is Lines.UNPRICED else None, check
 
 
-def _repair(runs: SideRuns, test: StoppingTest, measures: Measures) -> Measures | None:
+def _repair(team: Team, state: TileState, budget: Budget, test: StoppingTest, measures: Measures) -> Measures | None:
     """None if an interrupt or the time limit cuts it short."""
-    team, slack = runs.team, test.slack(measures)
+    slack = test.slack(measures)
     for axis in test.guarded_axes(measures):
         for _ in range(_ROUNDS):
-            if runs.budget.stop_reason():
+            if budget.stop_reason():
                 return None
             if not any(team.on_tiles(repair_worker.mark, axis, slack)):
                 break
             team.on_tiles(repair_worker.move, axis)
-    return Measures.from_sums(team.on_tiles(iterates.measure), runs.state.norms)
+    return Measures.from_sums(team.on_tiles(iterates.measure), state.norms)
+
+
+def _undo_repair(team: Team) -> None:
+    team.on_tiles(iterates.restore, Snapshot.UNREPAIRED)
+    team.on_tiles(iterates.measure)

@@ -11,9 +11,10 @@ from dataclasses import replace
 import numpy as np
 
 from distlp.linalg.vectors import Field
+from distlp.messages.progress import Phase
 from distlp.methods.certificates.coordinator import AXIS_OF, proves
 from distlp.methods.certificates.worker import Ray
-from distlp.methods.driver import Task, solve_tile
+from distlp.methods.driver import Context, solve_tiles
 from distlp.methods.state import WorkingSetState
 from distlp.methods.termination.criteria import Lines
 from distlp.methods.termination.kkt import Check, Measures
@@ -42,23 +43,23 @@ _WORK_PER_HOLDER = 150_000
 
 
 class WorkingSetMethod:
-    def __init__(self, task: Task, extent: Extent, device: str, fits: Callable[[float, int], bool]) -> None:
+    def __init__(self, context: Context, extent: Extent, device: str, fits: Callable[[float, int], bool]) -> None:
         """`fits` says whether a rank has the memory for so many columns, and to list so many for each row."""
-        self._task, self._team, self._test, self._budget = task, task.team, task.test, task.budget
+        self._context, self._team, self._test, self._budget = context, context.team, context.test, context.budget
         self._extent, self._device, self._fits = extent, device, fits
         self.passes = 0
 
     @property
     def _state(self) -> WorkingSetState:
-        assert self._task.state.working_set is not None
-        return self._task.state.working_set
+        assert self._context.state.working_set is not None
+        return self._context.state.working_set
 
     def run(self, after: Check, weight: float | None) -> tuple[Status | None, Check]:
         """No status means that all columns must take over. The team's `point` is then the best so far."""
-        if self._task.state.working_set is None and not self._open(after, weight):
+        if self._context.state.working_set is None and not self._open(after, weight):
             return None, after
         status, check = self._run_rounds(after)
-        self._task.state.working_set = None
+        self._context.state.working_set = None
         return status, check
 
     def _open(self, after: Check, weight: float | None) -> bool:
@@ -69,29 +70,34 @@ class WorkingSetMethod:
             return False
         norms = Norms(*np.sqrt(np.sum(self._team.run(Shard.open_working_set), axis=0)).tolist())
         state = WorkingSetState(
-            per_row, self._test.tol / 2, _FIRST_ROUND, -_WARM_UP, weight, self._task.adjusted(norms)
+            per_row=per_row,
+            inner_tol=self._test.tol / 2,
+            round_steps=_FIRST_ROUND,
+            stalls=-_WARM_UP,
+            primal_weight=weight,
+            norms=self._context.adjusted(norms),
         )
-        self._task.state.working_set, state.last = state, after
+        self._context.state.working_set, state.last = state, after
         return True
 
     def _run_rounds(self, check: Check) -> tuple[Status | None, Check]:
         state, team = self._state, self._team
-        if self._task.state.tile is not None:
+        if self._context.state.tile is not None:
             self._solve_restricted()
         while True:
             iterations, unpriced = state.last.iterations, replace(state)
-            self._budget.pause(iterations, self._budget.stop_reason(iterations) is not None)
+            self._context.checkpoint(iterations, self._budget.stop_reason(iterations) is not None)
             if state.inner_status in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE):
                 if self._ray_holds_for_all_columns(state.inner_status):
                     return state.inner_status, state.last
                 check = replace(state.best or check, iterations=iterations, restarts=state.last.restarts)
-                self._task.observe(check)
+                self._context.observe(check)
                 is_priced = False
             else:
                 check, is_priced = self._price(), True
             if stop := self._budget.stop_reason(iterations):
-                self._task.state.working_set = unpriced
-                self._budget.pause(iterations, True)
+                self._context.state.working_set = unpriced
+                self._context.checkpoint(iterations, True)
             stop = stop or (None if check.measures.is_finite else Status.NUMERICAL_ERROR)
             if stop or (is_priced and self._test.passes_norms(check.measures)):
                 adopted = state.best if stop and state.best else check
@@ -132,7 +138,7 @@ class WorkingSetMethod:
 
     def restrict(self, columns: int) -> None:
         """Make the team's tile the LP on the set, which has so many columns."""
-        with self._budget.stopwatch("selecting columns"):
+        with self._budget.stopwatch(Phase.SELECTING):
             self._team.run(Shard.restrict, self._holders(columns), self._device)
 
     def _ray_holds_for_all_columns(self, status: Status) -> bool:
@@ -142,7 +148,7 @@ class WorkingSetMethod:
         if proves(self._team, Ray(axis), exactly=True):
             return True
         self._team.on_working_sets(WorkingSet.price_ray, axis, state.per_row)
-        state.keeps_resting, state.weight = True, None
+        state.keeps_resting, state.primal_weight = True, None
         state.failed_rays += 1
         state.round_steps *= _ROUND_GROWTH
         return False
@@ -150,7 +156,7 @@ class WorkingSetMethod:
     def _price(self) -> Check:
         """The check on the whole problem."""
         state, self.passes = self._state, self.passes + 1
-        with self._budget.stopwatch("pricing"):
+        with self._budget.stopwatch(Phase.PRICING):
             shares = self._team.on_working_sets(WorkingSet.price, state.per_row)
         # Columns outside are at rest, so the objective's error gives them no weight. About one for each row
         # could come in, and by Cauchy-Schwarz this is what those would be worth.
@@ -161,8 +167,10 @@ class WorkingSetMethod:
             known = replace(known, primal_infeasibility=shortfall, dual_infeasibility=0.0)
             known = replace(known, expected_objective=0.0, primal_presence=0.0, dual_presence=0.0)
         measures = self._completed([share.sums for share in shares], known)
-        check = replace(state.last, measures=measures, weight=state.last.weight or state.weight or 0.0)
-        self._task.observe(check)
+        check = replace(
+            state.last, measures=measures, primal_weight=state.last.primal_weight or state.primal_weight or 0.0
+        )
+        self._context.observe(check)
         if self._test.improves(check, state.best):
             state.best = check
             self._team.on_working_sets(WorkingSet.remember)
@@ -188,7 +196,7 @@ class WorkingSetMethod:
 
     def _sampled(self, check: Check) -> float:
         """The cheapest columns alone seldom meet the rows, and then the duals run away. A random few do."""
-        if check.measures.primal_infeasibility < _NEARLY_FEASIBLE and (self._state.rounds or self._state.weight):
+        if check.measures.primal_infeasibility < _NEARLY_FEASIBLE and (self._state.rounds or self._state.primal_weight):
             return 0.0
         return min(_SAMPLE_PER_ROW * self._extent.rows / max(self._extent.cols, 1), LARGEST_SHARE / 4)
 
@@ -203,8 +211,10 @@ class WorkingSetMethod:
         state, test = self._state, self._test
         tol = min(state.inner_tol, test.tol / 2)  # a resumed run may ask for more
         inner_test = replace(test, tol=tol, gap_tol=tol * test.gap_tol / test.tol)
-        task = replace(self._task, test=inner_test, observe=lambda _: None, norms=None, offset=0.0)
-        state.inner_status, state.last = solve_tile(task, state.last, state.weight, int(state.round_steps))
+        context = replace(self._context, test=inner_test, observe=lambda _: None, original_norms=None, offset=0.0)
+        state.inner_status, state.last = solve_tiles(context, state.last, state.primal_weight, int(state.round_steps))
         self._team.run(Shard.absorb_restricted)
-        state.weight = state.last.weight if self._test.merit(state.last.measures) < _TRUSTED_WEIGHT_ERROR else None
+        state.primal_weight = (
+            state.last.primal_weight if self._test.merit(state.last.measures) < _TRUSTED_WEIGHT_ERROR else None
+        )
         state.rounds += 1

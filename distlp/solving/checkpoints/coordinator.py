@@ -2,17 +2,18 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from distlp.messages.errors import InputError, StorageError
-from distlp.methods.state import SolveState
+from distlp.methods.iterates import Snapshot
+from distlp.methods.state import SolveState, TileState
 from distlp.methods.working_set import worker as working_set
 from distlp.methods.working_set.worker import WorkingSet
 from distlp.runtime.executor import Team
 from distlp.runtime.shard import Shard
-from distlp.solving.checkpoints import worker
+from distlp.solving.checkpoints import schema, worker
+from distlp.solving.checkpoints.schema import Saved
 from distlp.solving.distribution import Distributed
 from distlp.storage.checkpoint import (
     DOCUMENT,
@@ -24,7 +25,6 @@ from distlp.storage.checkpoint import (
     open_lines,
     read_checkpoint,
 )
-from distlp.storage.documents import converter
 from distlp.storage.stores.location import Location
 
 logger = logging.getLogger(__name__)
@@ -33,14 +33,6 @@ DEFAULT_SECONDS = 300.0
 _WORK_PER_WRITING = 50
 """By default the interval is also at least this many times as long as the last checkpoint took."""
 _WORK_PER_FAILURE = 4
-
-
-@dataclass(frozen=True)
-class Saved:
-    problem: dict[str, Any]
-    iterations: int
-    state: SolveState
-    sums: dict[str, str]
 
 
 class Checkpoints:
@@ -92,14 +84,14 @@ class Checkpoints:
             team.run(Shard.open_working_set)
             tables = {name: open_lines(folder, name, columns) for name, columns in working_set.TABLES.items()}
             sums, sizes = zip(*team.on_working_sets(WorkingSet.load, tables), strict=True)
-            _compare(folder, sum(sums, Sums()), saved, list(tables))
+            _compare(folder, sum(sums, Sums()), saved, working_set.TABLES)
             if saved.state.tile:
                 restrict(sum(sizes))
         if saved.state.tile:
-            snapshots = saved.state.tile.snapshots
-            columns = [*worker.FIELDS, *snapshots]
-            tables = {name: open_lines(folder, name, columns) for name in worker.TABLES.values()}
-            _compare(folder, sum(team.on_tiles(worker.load, tables, snapshots), Sums()), saved, list(tables))
+            columns = {each: saved.substitutes.get(name, name) for each, name in _columns(saved.state.tile).items()}
+            tables = {name: open_lines(folder, name, [*{*columns.values()}]) for name in worker.TABLES.values()}
+            found = sum(team.on_tiles(worker.load, tables, columns), Sums())
+            _compare(folder, found, saved, dict.fromkeys(tables, tuple(columns.values())))
 
     def start_clock(self) -> None:
         self._due = time.monotonic() + (DEFAULT_SECONDS if self._every is None else self._every)
@@ -116,10 +108,10 @@ class Checkpoints:
             folder = self._directory.begin()
             shares = team.on_working_sets(WorkingSet.save, folder) if state.working_set else []
             if state.tile:
-                calls = {rank: (worker.save, (folder, rank, state.tile.snapshots)) for rank in range(team.size)}
+                calls = {rank: (worker.save, (folder, rank, _columns(state.tile))) for rank in range(team.size)}
                 shares += team.run_each(Shard.on_tile, calls)
             saved = Saved(_identity(problem), iterations, state, _in_hex(sum(shares, Sums())))
-            self._directory.commit(folder, converter().unstructure(saved), self._damaged)
+            self._directory.commit(folder, schema.encode(saved), self._damaged)
             self.written += 1
             logger.log(logging.INFO if is_last else logging.DEBUG, f"wrote a checkpoint at step {iterations:,}")
         except StorageError as error:
@@ -136,13 +128,16 @@ class Checkpoints:
 def _read(folder: Location) -> Saved:
     fields = read_checkpoint(folder)
     try:
-        saved: Saved = converter().structure(fields, Saved)
+        return schema.decode(fields)
     except Exception as error:  # cattrs raises plain exceptions too
         raise InputError(
             f"{folder / DOCUMENT}: is whole, but holds a state that this release does not know ({error!r}); "
             "resume with the release that wrote it"
         ) from None
-    return saved
+
+
+def _columns(state: TileState) -> worker.Columns:
+    return {each: name for each, name in schema.COLUMNS.items() if state.best or each is not Snapshot.BEST}
 
 
 def _identity(problem: Distributed) -> dict[str, Any]:
@@ -154,7 +149,9 @@ def _in_hex(sums: Sums) -> dict[str, str]:
     return {name: f"{total % 2**64:016x}" for name, total in sums.items() if total % 2**64}
 
 
-def _compare(folder: Location, found: Sums, saved: Saved, tables: list[str]) -> None:
-    expected = {name: total for name, total in saved.sums.items() if name.split("/")[0] in tables}
+def _compare(folder: Location, found: Sums, saved: Saved, tables: Mapping[str, Sequence[str]]) -> None:
+    """`tables` gives the columns that were read."""
+    read = {f"{table}/{column}" for table, columns in tables.items() for column in columns}
+    expected = {name: total for name, total in saved.sums.items() if name in read}
     for name, _ in sorted(expected.items() ^ _in_hex(found).items()):
         raise Damaged(f"{folder / name}: does not match its checksum")
