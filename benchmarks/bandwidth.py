@@ -21,6 +21,7 @@ from distlp.kernels.interface import StepSizes
 from distlp.linalg.tile import Tile
 from distlp.messages.progress import no_meter
 from distlp.methods.driver import Context, solve_tiles
+from distlp.methods.halpern.worker import take_steps
 from distlp.methods.state import SolveState
 from distlp.methods.termination.criteria import StoppingTest
 from distlp.methods.termination.kkt import Check
@@ -49,8 +50,8 @@ def seconds_beside_triad(work, threads: int, length: int = 60_000_000, repeats: 
 
 def bytes_per_step(tile: Tile) -> int:
     """One copy of the matrix counts, even if the kernel reads two."""
-    major = tile.panels.only
-    names = "cost", "lower", "upper", "step", "anchor", "point", "point"
+    major = tile[tile.major].only
+    names = "cost", "lower", "upper", "preconditioner", "anchor", "iterate", "iterate"
     vectors = [getattr(part.vectors, name) for part in (major, tile.minor) for name in names]
     return sum(array.nbytes for array in (*major.matrix.lines, *vectors))
 
@@ -71,7 +72,7 @@ def measure(kind: str, nnz: str, threads: int, steps: int) -> tuple[int, float, 
     )
     _, last = solve_tiles(context, Check.before_start(), None)
     sizes = StepSizes(last.step_size / last.primal_weight, last.step_size * last.primal_weight)
-    five, peak = seconds_beside_triad(lambda: team.on_tiles(Tile.take_steps, sizes, range(5)), threads)
+    five, peak = seconds_beside_triad(lambda: team.on_tiles(take_steps, sizes, range(5)), threads)
     (moved,) = team.on_tiles(bytes_per_step)
     team.close()
     return moved, five / 5, (times[-1] - times[0]) / steps, peak

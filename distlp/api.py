@@ -6,7 +6,7 @@ from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
-from distlp.options import DEFAULT_TOLERANCE, ClusterOptions, Device, MethodName, Options, Switch, parse_grid
+from distlp.options import DEFAULT_TOLERANCE, ClusterOptions, DeviceChoice, MethodName, Options, Switch, parse_grid
 from distlp.problem import Path, Problem, source_of
 from distlp.result import Progress, Result
 from distlp.storage.sources import Duplicates
@@ -33,7 +33,7 @@ def solve(
     scheduler_file: Path | None = None,
     min_workers: int | None = None,
     threads: int | None = None,
-    device: Device = "auto",
+    device: DeviceChoice = "auto",
     grid: str | tuple[int, int] | None = None,
     memory_limit: int | str | None = None,
     scratch: Path | None = None,

@@ -6,17 +6,25 @@ import math
 import numbers
 import re
 from dataclasses import dataclass
+from enum import StrEnum
 from typing import Any, Literal, TypeAlias
 
 from distlp.messages.errors import InputError
 
-Device: TypeAlias = Literal["auto", "cpu", "cuda"]
+DeviceChoice: TypeAlias = Literal["auto", "cpu", "cuda"]
 DEVICES = ("auto", "cpu", "cuda")
 Switch: TypeAlias = Literal["auto", "on", "off"]
 SWITCHES = ("auto", "on", "off")
 MethodName: TypeAlias = Literal["halpern", "pdlp"]
 METHODS = ("halpern", "pdlp")
 DEFAULT_TOLERANCE = 1e-4
+
+
+class Device(StrEnum):
+    """Where a solve computes, once the choice is made."""
+
+    CPU = "cpu"
+    CUDA = "cuda"
 
 
 @dataclass(frozen=True)
@@ -28,7 +36,7 @@ class Options:
     iteration_limit: int | None = None
     guard: bool = True
     threads: int | None = None
-    device: Device = "auto"
+    device: DeviceChoice = "auto"
     grid: tuple[int, int] | None = None
     memory_limit: int | None = None
     scratch: str | None = None

@@ -6,15 +6,16 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from enum import StrEnum
 from functools import cached_property
-from typing import Any, Literal, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from distlp.messages.wording import as_html, as_text, counted, duration, summary
+from distlp.model.axis import Axis
 from distlp.model.pieces import Floats
 
-Fetch: TypeAlias = Callable[[Literal["primal", "dual"]], tuple[Floats, Floats]]
+Fetch: TypeAlias = Callable[[Axis], tuple[Floats, Floats]]
 
 
 class Status(StrEnum):
@@ -136,11 +137,11 @@ class Result:
 
     @cached_property
     def _primal(self) -> tuple[Floats, Floats]:
-        return self._fetch("primal")
+        return self._fetch(Axis.COLS)
 
     @cached_property
     def _dual(self) -> tuple[Floats, Floats]:
-        return self._fetch("dual")
+        return self._fetch(Axis.ROWS)
 
     def to_dict(self) -> dict[str, Any]:
         """The scalar fields, ready for `json.dumps`."""

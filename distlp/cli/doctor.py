@@ -9,7 +9,7 @@ from distlp.cli import flags
 from distlp.cli.printing import print_fields, print_json
 from distlp.display.showing import showing
 from distlp.messages.wording import printable
-from distlp.options import DEVICES, ClusterOptions, Device
+from distlp.options import DEVICES, ClusterOptions, DeviceChoice
 from distlp.storage.stores.location import Location
 from distlp.system.memory import format_bytes
 
@@ -26,7 +26,7 @@ from distlp.system.memory import format_bytes
 )
 @flags.as_json
 @flags.quiet
-def doctor(dataset: str | None, cluster: ClusterOptions, device: Device, as_json: bool, quiet: bool) -> None:
+def doctor(dataset: str | None, cluster: ClusterOptions, device: DeviceChoice, as_json: bool, quiet: bool) -> None:
     """Check each worker's versions, GPU, kernels and all-reduce, and that it can read DATASET.
 
     The exit code is 1 if anything is at fault.

@@ -14,26 +14,26 @@ import psutil
 from distlp.kernels.devices import Gpu, NoGpu, find_gpu, obstacle_to_cuda, usable_cores
 from distlp.messages.errors import DistlpError, InputError
 from distlp.messages.progress import no_meter
-from distlp.options import ClusterOptions, Device
+from distlp.options import ClusterOptions, Device, DeviceChoice
 from distlp.runtime.cluster import connect, form_team
 from distlp.runtime.shard import Shard
 from distlp.storage.sources import is_dataset, open_source
 from distlp.storage.stores.location import Location
 from distlp.system.version import __version__
 
-_ALL_REDUCE_LENGTH = {"cpu": 1 << 20, "cuda": 1 << 23}
+_ALL_REDUCE_LENGTH = {Device.CPU: 1 << 20, Device.CUDA: 1 << 23}
 _ROUNDS = 5
 _PACKAGES = ("numpy", "numba", "pyarrow", "distributed", "dask-cuda")
 
 
-def examine(cluster: ClusterOptions, device: Device = "auto", dataset: Location | None = None) -> dict[str, Any]:
+def examine(cluster: ClusterOptions, device: DeviceChoice = "auto", dataset: Location | None = None) -> dict[str, Any]:
     """The findings, ready for `json.dumps`. All is well if "faults" is empty."""
     nnz = None if dataset is None else _nonzeros(dataset)
     with connect(cluster, device) as client, closing(form_team(client, no_meter)) as team:
         workers = [{"worker": name, **host} for name, host in zip(team.names, team.run(_describe_host), strict=True)]
         gpus = team.run(_find_gpu, device)
         obstacle = obstacle_to_cuda(team.names, gpus)
-        chosen = "cpu" if obstacle else "cuda"
+        chosen = Device.CPU if obstacle else Device.CUDA
         faults = [f"device cuda cannot be used: {obstacle}"] if obstacle and device == "cuda" else []
         for worker, gpu in zip(workers, gpus, strict=True):
             worker.update({"gpu": asdict(gpu)} if isinstance(gpu, Gpu) else {"gpu": None, "no_gpu": gpu.reason})
@@ -72,8 +72,8 @@ def _describe_host(shard: Shard) -> dict[str, Any]:
     return {"host": socket.gethostname(), "cores": usable_cores(), "free_host_bytes": free, "versions": versions}
 
 
-def _find_gpu(shard: Shard, device: Device) -> Gpu | NoGpu:
-    return NoGpu("device cpu was asked for") if device == "cpu" else find_gpu(with_nccl=shard.peers.size > 1)
+def _find_gpu(shard: Shard, device: DeviceChoice) -> Gpu | NoGpu:
+    return NoGpu("device cpu was asked for") if device == Device.CPU else find_gpu(with_nccl=shard.peers.size > 1)
 
 
 def _check_kernels(shard: Shard) -> dict[str, Any]:
@@ -96,9 +96,9 @@ def _check_dataset(shard: Shard, location: Location, nnz: int) -> dict[str, Any]
     return {"entries_read": first.value.size if first else 0, "fault": fault}
 
 
-def _check_all_reduce(shard: Shard, device: str) -> dict[str, Any]:
+def _check_all_reduce(shard: Shard, device: Device) -> dict[str, Any]:
     xp: Any = np
-    if device == "cuda":
+    if device == Device.CUDA:
         import cupy
 
         xp = cupy

@@ -10,6 +10,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from distlp.kernels.interface import Backend, TileShape
+from distlp.options import Device
 from distlp.system import cgroups
 
 _INSTALL = "install distlp[cuda13] or distlp[cuda12]"
@@ -30,9 +31,9 @@ class NoGpu:
     reason: str
 
 
-def open_backend(device: str, threads: int, shape: TileShape) -> Backend:
+def open_backend(device: Device, threads: int, shape: TileShape) -> Backend:
     """`threads` is the most that a CPU backend may use."""
-    if device == "cuda":
+    if device == Device.CUDA:
         from distlp.kernels.cuda.backend import CudaBackend
 
         return CudaBackend(shape)

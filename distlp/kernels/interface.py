@@ -1,7 +1,7 @@
 """What a shard may ask of a device.
 
 A *line* is a row or a column. A tile is stored by the lines of its *major* axis, in panels; the vectors
-of its *minor* axis stay whole. The matrix is never scaled: scaling lives in `Vectors.step`, which is
+of its *minor* axis stay whole. The matrix is never scaled: scaling lives in `Operands.preconditioner`, which is
 the same iteration in exact arithmetic and keeps every vector in the user's units.
 """
 
@@ -74,19 +74,17 @@ class Sum(IntEnum):
     WEIGHTED_VIOLATION_SQUARED = 15  # the sum of (y_i v_i)^2
 
 
-class Vectors(NamedTuple):
-    """What is known of a run of lines. The first four may have length 1, for one value throughout."""
+class Operands(NamedTuple):
+    """The vectors that kernels work on, for some consecutive lines. The first four may have length 1, as constants."""
 
     cost: Array  # of a minimisation; zero for rows
     lower: Array
     upper: Array
-    step: Array  # the square of the line's scale factor, which multiplies tau or sigma
-    point: Array  # z
-    anchor: Array  # z0
-    candidate: Array  # T(z) after a check; during steps, columns may keep 2 x+ - x here
+    preconditioner: Array  # the diagonal that multiplies tau or sigma: the square of the line's scaling factor
+    iterate: Array  # z = (x, y)
+    anchor: Array  # z0, the iterate at the last restart
+    candidate: Array  # the point that a check measures, such as T(z); during steps, columns may keep 2 x+ - x here
     product: Array  # the lines times a vector of the other axis
-    unit: Array  # the size of the line's x or y that the matrix alone suggests
-    reach: Array  # how far it has lately travelled, in proportion to the others
 
 
 class StepSizes(NamedTuple):
@@ -148,29 +146,29 @@ class Backend(Protocol):
     def settle(self, out: Array, kind: Product) -> None:
         """Bring into `out` whatever `scatter` and `sweep` have held back."""
 
-    def update_minor(self, minor: Vectors, sizes: StepSizes, age: int) -> None:
+    def update_minor(self, minor: Operands, sizes: StepSizes, age: int) -> None:
         """The minor axis's half of the Halpern step taken `age` steps after the anchor.
 
         It reads `product` and leaves it zero, ready for the next sweep.
         """
 
     def sweep(
-        self, matrix: Matrix, major: Vectors, minor: Vectors, sizes: StepSizes, age: int, *, gathered: bool
+        self, matrix: Matrix, major: Operands, minor: Operands, sizes: StepSizes, age: int, *, gathered: bool
     ) -> None:
         """A panel's half of that step: gather (unless `major.product` is ready), update, and scatter
         into `minor.product`. Columns send 2 x+ - x, and rows their new y."""
 
-    def run_steps(self, matrix: Matrix, major: Vectors, minor: Vectors, sizes: StepSizes, ages: range) -> bool:
+    def run_steps(self, matrix: Matrix, major: Operands, minor: Operands, sizes: StepSizes, ages: range) -> bool:
         """Take whole steps on a one-panel tile that shares nothing, if there is a faster way than the
         calls above. Say whether they were taken."""
 
-    def propose(self, axis: Axis, vectors: Vectors, sizes: StepSizes, counted_from: int) -> None:
+    def propose(self, axis: Axis, vectors: Operands, sizes: StepSizes, first_owned: int) -> None:
         """Set `candidate` to this axis's half of T(z), given `product`; columns leave 2 x+ - x there.
 
-        This and `measure` add to the sums for the lines from `counted_from` on.
+        This and `measure` add to the sums for the lines from `first_owned` on.
         """
 
-    def measure(self, axis: Axis, vectors: Vectors, counted_from: int) -> None:
+    def measure(self, axis: Axis, vectors: Operands, first_owned: int) -> None:
         """Residuals and objectives of `candidate`, given `product` of the other candidate."""
 
     def dot(self, first: Array, second: Array) -> float:

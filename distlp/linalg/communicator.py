@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from distlp.kernels.interface import Array
+from distlp.options import Device
 
 
 class Group(Protocol):
@@ -28,7 +29,7 @@ class Peers(Protocol):
     def exchange(self, outgoing: Sequence[Any]) -> list[Any]:
         """Send `outgoing[r]` to each rank r; return what each rank sent here. All ranks call it together."""
 
-    def group(self, ranks: Sequence[int], device: str) -> Group:
+    def group(self, ranks: Sequence[int], device: Device) -> Group:
         """Join the group of `ranks`, which all call this together."""
 
 
@@ -42,7 +43,7 @@ class Alone:
     def exchange(self, outgoing: Sequence[Any]) -> list[Any]:
         return list(outgoing)
 
-    def group(self, ranks: Sequence[int], device: str) -> Group:
+    def group(self, ranks: Sequence[int], device: Device) -> Group:
         return self
 
     def all_reduce(self, vector: Array, *, largest: bool = False) -> None:

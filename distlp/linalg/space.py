@@ -1,4 +1,7 @@
-"""The panels of a tile. Those of their arrays that do not fit in memory are streamed from scratch."""
+"""One axis of a distributed problem, as a rank has it: its lines in panels, and the named vectors on them.
+
+Those of the panels' arrays that do not fit in memory are streamed from scratch.
+"""
 
 from __future__ import annotations
 
@@ -10,23 +13,41 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from distlp.kernels.interface import Array, Backend, Vectors
-from distlp.linalg.vectors import Field, Part
+from distlp.kernels.interface import Array, Backend, Product
+from distlp.linalg.communicator import Group
+from distlp.linalg.domain import Box, Domain
+from distlp.linalg.vectors import (
+    ANCHOR,
+    CANDIDATE,
+    COST,
+    ITERATE,
+    LOWER,
+    MATRIX,
+    NONE,
+    PRECONDITIONER,
+    PRODUCT,
+    UPPER,
+    LocalVectors,
+    Part,
+    Vector,
+    VectorSet,
+)
+from distlp.model.axis import Axis
+from distlp.model.pieces import Indices
 from distlp.storage.scratch import ScratchFile
 
 _ALIGNMENT = 256
-_VECTORS = [Field[name.upper()] for name in Vectors._fields]
 
-STEPPING = (Field.POINT, Field.ANCHOR, Field.STEP, Field.COST, Field.LOWER, Field.UPPER, Field.MATRIX, *_VECTORS[-4:])
-"""Who gets memory first: what every step writes, what it reads, the matrix, and what checks and restarts use."""
-PRICING = (Field.COST, Field.LOWER, Field.UPPER, Field.MATRIX)
+STEPPING = (ITERATE, ANCHOR, PRECONDITIONER, COST, LOWER, UPPER, MATRIX, CANDIDATE, PRODUCT)
+"""Who gets memory first: what every step writes, what it reads, the matrix, and what checks use."""
+PRICING = (COST, LOWER, UPPER, MATRIX)
 
 
 @dataclass
 class _Slot:
     """One array of a panel: on the device, in scratch, or nowhere while it is all zero."""
 
-    field: Field
+    name: str
     size: int
     dtype: np.dtype[Any]
     array: Array | None = None
@@ -45,43 +66,94 @@ class _Slot:
 class _Panel:
     frame: Part
     slots: list[_Slot]
-    """The vectors in their order, then the matrix's arrays."""
     resident: Part | None = None
 
 
-class Panels:
-    def __init__(self, backend: Backend, allowance: float, scratch: str | None) -> None:
-        """`allowance` is the bytes that may stay on the device; with no bound, scratch is never touched."""
-        self._backend, self._allowance, self._folder = backend, allowance, scratch
-        self._priority: Sequence[Field] = STEPPING
+class Space:
+    def __init__(
+        self,
+        axis: Axis,
+        backend: Backend,
+        communicator: Group,
+        global_indices: Callable[[Indices], Indices],
+        allowance: float = np.inf,
+        scratch: str | None = None,
+    ) -> None:
+        """`communicator` joins the ranks that have copies of the shared lines, and `global_indices` translates this
+        rank's numbers of lines. `allowance` is the bytes that may stay on the device; the rest goes to `scratch`.
+        """
+        self.axis, self.xp, self.global_indices = axis, backend.xp, global_indices
+        self.domain: Domain = Box(backend.xp)
+        self._backend, self._communicator, self._allowance, self._folder = backend, communicator, allowance, scratch
+        self._priority: Sequence[Vector] = STEPPING
+        self._allocated: list[Vector] = []
         self._panels: list[_Panel] = []
         self._file: ScratchFile | None = None
         self._buffers: list[NDArray[np.uint8]] = []
         self._staging: Array | None = None
-        self._change: Callable[[Vectors], Vectors] | None = None
+        self._view: Callable[[LocalVectors], LocalVectors] | None = None
 
-    def hold(self, field: Field, array: NDArray[Any]) -> _Slot:
+    def hold(self, vector: Vector, array: NDArray[Any]) -> _Slot:
         """Take a host array for a panel that is yet to be added."""
-        slot = _Slot(field, array.size, array.dtype)
+        slot = _Slot(vector.name, array.size, array.dtype)
         if self._allowance == np.inf or slot.nbytes <= _ALIGNMENT:
             slot.array = self._backend.to_device(array)
         else:
             self._write(slot, array)
         return slot
 
-    def add(self, frame: Part, data: Sequence[NDArray[Any]], matrix: list[_Slot]) -> None:
+    def add(self, frame: Part, data: Sequence[NDArray[Any]], matrix: Sequence[_Slot] = ()) -> None:
         """`data` are the lines' cost, lower and upper bound. Call `arrange` after the last panel."""
-        slots = [self.hold(field, array) for field, array in zip(_VECTORS, [*data, np.ones(1)], strict=False)]
-        state = [_Slot(field, frame.length, np.dtype(np.float64)) for field in _VECTORS[len(slots) :]]
-        self._panels.append(_Panel(frame, [*slots, *state, *matrix]))
+        cost, lower = self.hold(COST, data[0]), self.hold(LOWER, data[1])
+        is_same = not matrix and lower.array is not None and np.array_equal(data[1], data[2])
+        upper = replace(lower, name=UPPER.name) if is_same else self.hold(UPPER, data[2])
+        state = [_zeros(vector, frame) for vector in (ITERATE, ANCHOR, CANDIDATE, PRODUCT)]
+        self._panels.append(_Panel(frame, [cost, lower, upper, self.hold(PRECONDITIONER, np.ones(1)), *state, *matrix]))
 
-    def arrange(self, priority: Sequence[Field] | None = None, allowance: float | None = None) -> None:
+    def allocate(self, *vectors: Vector) -> None:
+        """Give every line a value of its own in these vectors, which is yet to be set."""
+        self._allocated += [each for each in vectors if each not in (*self._allocated, *STEPPING)]
+        for panel in self._panels:
+            lengths = {slot.name: slot.size for slot in panel.slots}
+            new = [_zeros(each, panel.frame) for each in vectors if lengths.get(each.name) != panel.frame.length]
+            panel.slots = [slot for slot in panel.slots if all(slot.name != each.name for each in new)] + new
+        self.arrange()
+
+    def rename(self, old: Vector, new: Vector) -> None:
+        """Hand a vector's memory and values over to another name, so that any use of the old one fails."""
+        self._allocated = [new if each == old else each for each in self._allocated if each != new]
+        for panel in self._panels:
+            panel.slots = [slot for slot in panel.slots if slot.name != new.name]
+            next(slot for slot in panel.slots if slot.name == old.name).name = new.name
+            if panel.resident:
+                arrays = {
+                    new.name if name == old.name else name: each
+                    for name, each in vars(panel.resident.vectors).items()
+                    if name != new.name
+                }
+                panel.resident = replace(panel.resident, vectors=LocalVectors(**arrays))
+
+    def __contains__(self, vector: Vector) -> bool:
+        """Whether a method has allocated it."""
+        return vector in self._allocated
+
+    def view_through(self, view: Callable[[LocalVectors], LocalVectors] | None) -> None:
+        """From now on, every part's data is as this function gives it. None ends that."""
+        self._view = view
+        self.arrange()
+
+    def all_reduce(self, part: Part, array: Array, kind: Product = Product.PLAIN) -> None:
+        """Complete this rank's terms of a product on the part's shared lines."""
+        if part.shared:
+            self._communicator.all_reduce(array[: part.shared], largest=kind.is_maximum)
+
+    def arrange(self, priority: Sequence[Vector] | None = None, allowance: float | None = None) -> None:
         """Keep in memory as much as the allowance permits, in order of `priority`, and the rest in scratch."""
         self._priority = priority or self._priority
         left = self._allowance = self._allowance if allowance is None else allowance
         slots = [slot for panel in self._panels for slot in panel.slots]
         kept = {id(slot) for slot in slots if left == np.inf or slot.nbytes <= _ALIGNMENT}
-        for slot in (slot for field in self._priority for slot in slots if slot.field is field):
+        for slot in (slot for vector in (*self._priority, *self._allocated) for slot in slots if slot.name in vector):
             if id(slot) not in kept and slot.nbytes <= left:
                 kept.add(id(slot))
                 left -= slot.nbytes
@@ -99,17 +171,6 @@ class Panels:
                 panel.resident = self._part(panel, [slot.array for slot in panel.slots], with_matrix=True)
         self._allocate_buffers()
 
-    def alter(self, change: Callable[[Vectors], Vectors] | None) -> None:
-        self._change = change
-        self.arrange()
-
-    def widen_steps(self) -> None:
-        """Give every line a `step` of its own, which is yet to be set."""
-        for panel in self._panels:
-            if panel.slots[at := _VECTORS.index(Field.STEP)].size != panel.frame.length:
-                panel.slots[at] = _Slot(Field.STEP, panel.frame.length, np.dtype(np.float64))
-        self.arrange()
-
     @property
     def only(self) -> Part | None:
         """The panel, if there is exactly one and all of it is in memory."""
@@ -119,8 +180,8 @@ class Panels:
     def length(self) -> int:
         return sum(panel.frame.length for panel in self._panels)
 
-    def visit(self, reads: Field, writes: Field) -> Iterator[Part]:
-        """Each panel in turn. Fields that are not read hold anything; those not written may lose changes."""
+    def parts(self, reads: VectorSet, writes: VectorSet = NONE) -> Iterator[Part]:
+        """Each panel in turn. A vector that is not read may hold anything, and one not written may lose changes."""
         if self._buffers:
             return self._streamed(reads, writes)
         return (panel.resident for panel in self._panels if panel.resident)
@@ -129,7 +190,7 @@ class Panels:
         if self._file is not None:
             self._file.close()
 
-    def _streamed(self, reads: Field, writes: Field) -> Iterator[Part]:
+    def _streamed(self, reads: VectorSet, writes: VectorSet) -> Iterator[Part]:
         """One thread writes back the previous panel and reads the next, while the caller works on this one."""
         with ThreadPoolExecutor(1, "distlp-stream") as disk:
             jobs: list[Future[Any]] = []
@@ -139,14 +200,14 @@ class Panels:
                 if number + 1 < len(self._panels):
                     coming = disk.submit(self._read_panel, number + 1, reads)
                 arrays = [self._on_device(slot, place, reads) for slot, place in zip(panel.slots, places, strict=True)]
-                yield panel.resident or self._part(panel, arrays, with_matrix=Field.MATRIX in reads)
+                yield panel.resident or self._part(panel, arrays, with_matrix=reads >= MATRIX)
                 for slot, place, array in zip(panel.slots, places, arrays, strict=True):
-                    if place is not None and slot.field in writes:
+                    if place is not None and slot.name in writes:
                         jobs.append(disk.submit(self._write, slot, self._backend.to_host(array, place[1])))
             for job in jobs:
                 job.result()
 
-    def _read_panel(self, number: int, reads: Field) -> list[tuple[slice, NDArray[Any]] | None]:
+    def _read_panel(self, number: int, reads: VectorSet) -> list[tuple[slice, NDArray[Any]] | None]:
         """For each streamed slot, its bytes within a buffer and the array that lies there."""
         buffer, start = self._buffers[number % 2], 0
         places: list[tuple[slice, NDArray[Any]] | None] = []
@@ -156,24 +217,26 @@ class Panels:
                 continue
             span, start = slice(start, start + slot.nbytes), start + slot.padded_bytes
             places.append((span, array := buffer[span].view(slot.dtype)))
-            if slot.field in reads and slot.offset is None:
+            if slot.name in reads and slot.offset is None:
                 array.fill(0)
-            elif slot.field in reads:
+            elif slot.name in reads:
                 self._scratch.read_into(slot.offset or 0, array)
         return places
 
-    def _on_device(self, slot: _Slot, place: tuple[slice, NDArray[Any]] | None, reads: Field) -> Array:
+    def _on_device(self, slot: _Slot, place: tuple[slice, NDArray[Any]] | None, reads: VectorSet) -> Array:
         if place is None:
             return slot.array
         if self._staging is None:
             return place[1]
         room = self._staging[place[0]]
-        return self._backend.to_device(place[1], room) if slot.field in reads else room.view(slot.dtype)
+        return self._backend.to_device(place[1], room) if slot.name in reads else room.view(slot.dtype)
 
     def _part(self, panel: _Panel, arrays: list[Array], *, with_matrix: bool) -> Part:
-        matrix = self._backend.mount(arrays[len(_VECTORS) :]) if with_matrix else None
-        vectors = Vectors(*arrays[: len(_VECTORS)])
-        return replace(panel.frame, vectors=self._change(vectors) if self._change else vectors, matrix=matrix)
+        pairs = [(slot.name, array) for slot, array in zip(panel.slots, arrays, strict=True)]
+        packed = [array for name, array in pairs if name in MATRIX]
+        vectors = LocalVectors(**{name: array for name, array in pairs if name not in MATRIX})
+        matrix = self._backend.mount(packed) if with_matrix and packed else None
+        return replace(panel.frame, vectors=self._view(vectors) if self._view else vectors, matrix=matrix)
 
     def _allocate_buffers(self) -> None:
         needs = [sum(slot.padded_bytes for slot in panel.slots if slot.array is None) for panel in self._panels]
@@ -194,3 +257,7 @@ class Panels:
         if slot.offset is None:
             return self._backend.xp.zeros(slot.size)
         return self._backend.to_device(self._scratch.read(slot.offset, slot.size, slot.dtype))
+
+
+def _zeros(vector: Vector, frame: Part) -> _Slot:
+    return _Slot(vector.name, frame.length, np.dtype(np.float64))

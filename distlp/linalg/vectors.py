@@ -1,69 +1,97 @@
-"""The parts that a tile is made of."""
+"""Named vectors, and a rank's arrays for them.
+
+Every space has the vectors below. A method names any others that it needs, and allocates them in the space.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from enum import Flag, auto
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, TypeAlias
 
-import numpy as np
-
-from distlp.kernels.interface import Array, Backend, Matrix, Vectors
-from distlp.model.pieces import Floats, spans
-
-_NO_VECTORS = Vectors(*[None] * len(Vectors._fields))
-
-STATE_VECTORS = len(Vectors._fields) - Vectors._fields.index("point")
+from distlp.kernels.interface import Array, Matrix, Operands
+from distlp.model.pieces import spans
 
 
-class Field(Flag):
-    """The members of `Vectors`, and the matrix."""
+class VectorSet(frozenset[str]):
+    """The names of some vectors, as in `reads=ITERATE | ANCHOR`."""
 
-    NONE = 0
-    COST = auto()
-    LOWER = auto()
-    UPPER = auto()
-    STEP = auto()
-    POINT = auto()
-    ANCHOR = auto()
-    CANDIDATE = auto()
-    PRODUCT = auto()
-    UNIT = auto()
-    REACH = auto()
-    MATRIX = auto()
-    BOUNDS = LOWER | UPPER
-    DATA = COST | LOWER | UPPER | STEP
+    def __or__(self, other: VectorSet) -> VectorSet:  # type: ignore[override]
+        return VectorSet(self.union(other))
+
+    @property
+    def name(self) -> str:
+        (name,) = self
+        return name
+
+
+Vector: TypeAlias = VectorSet
+"""A set of one."""
+
+
+def named(name: str) -> Vector:
+    return VectorSet([name])
+
+
+COST, LOWER, UPPER, PRECONDITIONER, ITERATE, ANCHOR, CANDIDATE, PRODUCT = map(named, Operands._fields)
+"""`Operands` says what each holds."""
+MATRIX = named("matrix")
+"""It is no vector, but is streamed like one."""
+NONE = VectorSet()
+BOUNDS = LOWER | UPPER
+DATA = COST | BOUNDS | PRECONDITIONER
+
+STATE_VECTORS = 6
+"""What the memory plan counts beside `DATA`: the other four above, and two of the method's own."""
+
+
+class LocalVectors:
+    """The arrays of some consecutive lines, as attributes named like their vectors. One of length 1 is a constant."""
+
+    __slots__ = ("__dict__", "_operands")
+
+    def __init__(self, **arrays: Array) -> None:
+        vars(self).update(arrays)
+        self._operands: Operands | None = None
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Array: ...
+
+    def replaced(self, **arrays: Array) -> LocalVectors:
+        return LocalVectors(**{**vars(self), **arrays})
+
+    @property
+    def operands(self) -> Operands:
+        self._operands = self._operands or Operands(*map(vars(self).__getitem__, Operands._fields))
+        return self._operands
 
 
 @dataclass
 class Part:
-    """A run of one axis's lines: a panel of the major axis, or all of the minor one."""
+    """Consecutive lines of a space, with their arrays at hand."""
 
     lines: slice
     shared: int
-    """How many of its first lines other ranks keep too."""
-    counted_from: int
-    """The first line that this rank answers for."""
-    vectors: Vectors = _NO_VECTORS
+    """How many of its first lines other ranks have copies of."""
+    first_owned: int
+    """This rank counts the lines from here on in sums and in the solution. Another counts those before."""
+    vectors: LocalVectors = LocalVectors()  # noqa: RUF009
     matrix: Matrix = None
 
     @property
     def length(self) -> int:
         return int(self.lines.stop - self.lines.start)
 
-    def __getitem__(self, field: Field) -> Array:
-        return self.vectors[field.value.bit_length() - 1]
+    def __getitem__(self, vector: Vector) -> Array:
+        return vars(self.vectors)[vector.name]
 
-    def chunks(self, first: int = 0) -> Iterator[tuple[slice, Vectors]]:
+    def chunks(self, first: int = 0) -> Iterator[tuple[slice, LocalVectors]]:
         """The lines from `first` on, a few at a time to keep temporaries small."""
-        for piece in spans(self.length - first):
+        length, arrays = self.length, vars(self.vectors)
+        for piece in spans(length - first):
             span = slice(first + piece.start, first + piece.stop)
-            yield span, Vectors(*(vector[span] if vector.size == self.length else vector for vector in self.vectors))
-
-
-def resident_part(backend: Backend, frame: Part, data: list[Floats]) -> Part:
-    """The frame with vectors that stay on the device. `data` are the cost, lower and upper bound."""
-    cost, lower = backend.to_device(data[0]), backend.to_device(data[1])
-    upper = lower if np.array_equal(data[1], data[2]) else backend.to_device(data[2])
-    state = (backend.xp.zeros(frame.length) for _ in range(STATE_VECTORS))
-    return replace(frame, vectors=Vectors(cost, lower, upper, backend.xp.ones(1), *state))
+            yield (
+                span,
+                LocalVectors(**{name: each[span] if each.size == length else each for name, each in arrays.items()}),
+            )

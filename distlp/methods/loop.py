@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Protocol, TypeAlias
 
+from distlp.linalg.vectors import Vector
 from distlp.messages.progress import Phase
 from distlp.methods.restart import RestartRule
 from distlp.methods.state import RunState
@@ -30,6 +31,10 @@ class Method(Protocol):
     """What a step and a restart are. An instance serves one run, and keeps its scalars in that run's state."""
 
     State: ClassVar[type]
+    vectors: ClassVar[tuple[Vector, ...]]
+    """Those that it keeps beside the ones that every space has."""
+    metric: ClassVar[tuple[Vector, ...]]
+    """The vectors from which its steps take their lengths."""
     restart_rule: ClassVar[RestartRule]
     steps_in_a_check: ClassVar[int]
     """1 if a check's candidate is a step ahead of the iterate, and else 0."""

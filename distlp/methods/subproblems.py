@@ -6,9 +6,9 @@ PDHG solves these much faster than an LP, and ends near where it started. Polish
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from distlp.linalg.vectors import Field
+from distlp.linalg.tile import Tile
+from distlp.linalg.vectors import ANCHOR, ITERATE, Vector
 from distlp.methods import iterates
-from distlp.methods.certificates import worker as rays
 from distlp.methods.iterates import Snapshot
 from distlp.methods.loop import Loop, Method, Outcome
 from distlp.methods.state import RunState, TileState
@@ -16,9 +16,12 @@ from distlp.methods.termination.kkt import Check, Measures
 from distlp.model.axis import Axis
 from distlp.result import Status
 from distlp.runtime.executor import Team
+from distlp.runtime.shard import Shard
 from distlp.system.budget import Budget
+from distlp.transforms.feasibility import ZeroedData
 
-_OF_MAIN_RUN = {Snapshot.MAIN_PRECONDITIONER: Field.STEP, Snapshot.MAIN_DISTANCE: Field.REACH}
+_FROZEN = 2.0**-200
+"""A frozen line's steps are this much shorter. It is not zero, because checks divide by the preconditioner."""
 
 
 @dataclass(frozen=True)
@@ -31,12 +34,12 @@ class Subproblems:
     def leave_main_run(self) -> None:
         """Keep what the main run needs for its restart."""
         self.team.on_tiles(iterates.save, Snapshot.MAIN_CANDIDATE)
-        self.team.on_tiles(iterates.save, Snapshot.MAIN_ANCHOR, Field.ANCHOR)
+        self.team.on_tiles(iterates.save, Snapshot.MAIN_ANCHOR, ANCHOR)
 
     def return_to_main_run(self) -> None:
         """The candidate is put in the iterate too, where a checkpoint finds it."""
-        self.team.on_tiles(iterates.restore, Snapshot.MAIN_CANDIDATE, Field.POINT)
-        self.team.on_tiles(iterates.restore, Snapshot.MAIN_ANCHOR, Field.ANCHOR)
+        self.team.on_tiles(iterates.restore, Snapshot.MAIN_CANDIDATE, ITERATE)
+        self.team.on_tiles(iterates.restore, Snapshot.MAIN_ANCHOR, ANCHOR)
         self.recall(Snapshot.MAIN_CANDIDATE)
 
     def recall(self, snapshot: Snapshot) -> Measures:
@@ -87,12 +90,12 @@ class Subproblems:
         For a ray, both costs and bounds are zero. A confined run moves only the lines that are not zero at its start.
         """
         team, state = self.team, self.state
-        for snapshot, vector in _OF_MAIN_RUN.items():
-            team.on_tiles(iterates.save, snapshot, vector)
-        team.on_tiles(iterates.restore, start, Field.POINT, axes=[axis])
-        team.on_tiles(iterates.restore, None, Field.POINT, axes=[axis.other])
+        for vector in self.method.metric:
+            team.on_tiles(iterates.save, vector, vector)
+        team.on_tiles(iterates.restore, start, ITERATE, axes=[axis])
+        team.on_tiles(iterates.restore, None, ITERATE, axes=[axis.other])
         if is_confined:
-            team.on_tiles(rays.freeze_unused_lines, axis)
+            team.on_tiles(_freeze_unused_lines, axis, self.method.metric)
         run = RunState(
             first_iteration=after.iterations,
             last_iteration=self._last(after, steps),
@@ -100,12 +103,19 @@ class Subproblems:
             primal_weight=state.main.primal_weight if start else state.first_primal_weight,
             keeps_preconditioner=is_confined,
         )
-        team.on_tiles(iterates.zero_data, is_ray or axis is Axis.COLS, is_ray or axis is Axis.ROWS)
+        team.run(Shard.push, ZeroedData(costs=is_ray or axis is Axis.COLS, bounds=is_ray or axis is Axis.ROWS))
         status, end = Loop(self.method(team, state.norms, self.budget, run), run, test, self.budget).run()
-        team.on_tiles(iterates.zero_data, False, False)
-        for snapshot, vector in _OF_MAIN_RUN.items():
-            team.on_tiles(iterates.restore, snapshot, vector)
+        team.run(Shard.pop)
+        for vector in self.method.metric:
+            team.on_tiles(iterates.restore, vector, vector)
         return status, replace(after, iterations=end.iterations, restarts=end.restarts)
 
     def _last(self, after: Check, steps: int) -> int:
         return min(after.iterations + steps, self.state.main.last_iteration or after.iterations + steps)
+
+
+def _freeze_unused_lines(tile: Tile, axis: Axis, metric: tuple[Vector, ...]) -> None:
+    for vector in metric:
+        for part in tile[axis].parts(vector | ITERATE, vector):
+            for span, lines in part.chunks():
+                part[vector][span] *= tile.backend.xp.where(lines.iterate != 0.0, 1.0, _FROZEN)

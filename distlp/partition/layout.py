@@ -37,7 +37,7 @@ class AxisLayout:
         self.band_ranks = plan.band_ranks(axis, band)
         self.length = int(self._local_starts[-1])
         self.shared = int(self._local_starts[shared.size])
-        self.counted_from = self.shared if self._position else 0
+        self.first_owned = self.shared if self._position else 0
         """The band's first rank answers for the shared lines in sums and in the solution."""
 
     def local(self, index: Indices) -> Indices:

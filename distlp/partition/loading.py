@@ -12,13 +12,14 @@ from distlp.kernels.devices import open_backend
 from distlp.kernels.interface import Backend, TileShape
 from distlp.linalg.communicator import Peers
 from distlp.linalg.snapshots import Snapshots
-from distlp.linalg.space import Panels
+from distlp.linalg.space import Space
 from distlp.linalg.tile import Tile
-from distlp.linalg.vectors import Field, Part, resident_part
+from distlp.linalg.vectors import ITERATE, MATRIX, NONE, Part
 from distlp.messages.errors import InputError
 from distlp.messages.progress import Meter
 from distlp.model.axis import Axis
 from distlp.model.pieces import Cols, Floats, Header, Indices, RepeatedEntry
+from distlp.options import Device
 from distlp.partition.buckets import Buckets, squeezed
 from distlp.partition.grid import Plan
 from distlp.partition.inputs import Share
@@ -34,7 +35,6 @@ from distlp.system.memory import release_freed_memory
 
 LARGEST_PANEL = 2**30
 """Entries plus lines of a panel, and lines of the minor axis: 32-bit indices then have room to spare."""
-_KEYS = ("row", "col")
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Assignment:
 
     header: Header
     plan: Plan
-    device: str
+    device: Device
     threads: int
     allotment: Allotment
     scratch: str | None
@@ -86,8 +86,10 @@ class TileLoader:
         shape = TileShape(major, *lengths, sum(span.entries for span in spans), len(spans))
         backend = open_backend(assignment.device, assignment.threads, shape)
         closer.callback(backend.close)
-        rows, cols = (self._peers.group(layout.band_ranks, assignment.device) for layout in self.layouts)
-        panels = Panels(backend, assignment.allotment.resident_bytes, assignment.scratch)
+        groups = [self._peers.group(layout.band_ranks, assignment.device) for layout in self.layouts]
+        streaming = assignment.allotment.resident_bytes, assignment.scratch
+        panels = Space(major, backend, groups[major], self.layouts[major].global_indices, *streaming)
+        minor = Space(self._minor, backend, groups[self._minor], self.layouts[self._minor].global_indices)
         closer.callback(panels.close)
 
         with self._buckets(major) as buckets:
@@ -95,13 +97,13 @@ class TileLoader:
             matrices = [self._matrix(backend, panels, buckets, number) for number in range(len(spans))]
         with self._buckets(self._minor) as buckets:
             self._receive_lines(share, self._minor, buckets)
-            minor = resident_part(backend, *self._lines(self._minor, buckets, 0))
+            minor.add(*self._lines(self._minor, buckets, 0))
+        minor.arrange()
         with self._buckets(major) as buckets:
             self._receive_lines(share, major, buckets)
             for number, matrix in enumerate(matrices):
                 panels.add(*self._lines(major, buckets, number), matrix)
-        indices = self.layouts[Axis.ROWS].global_indices, self.layouts[Axis.COLS].global_indices
-        return Tile(backend, major, panels, minor, (rows, cols), indices, Snapshots(aside))
+        return Tile.of_stored_matrix(backend, major=panels, minor=minor, snapshots=Snapshots(aside))
 
     def load_point(self, tile: Tile, axis: Axis, pieces: Iterable[Values]) -> None:
         """Set `point` from pieces that, over all ranks, give each line once and in the user's signs."""
@@ -110,11 +112,11 @@ class TileLoader:
         with self._buckets(axis) as buckets:
             for values in route_lines(pieces, axis, self._assignment.plan, self._peers):
                 self._file(buckets, axis, values.index, [sign * values.value])
-            for number, part in enumerate(tile.parts(axis, Field.NONE, Field.POINT)):
+            for number, part in enumerate(tile[axis].parts(NONE, ITERATE)):
                 line, value = buckets.take(number, (np.int32, np.float64))
                 point = np.empty(part.length)
                 point[line] = value
-                part.vectors.point[...] = tile.backend.to_device(point)
+                part.vectors.iterate[...] = tile.backend.to_device(point)
 
     @contextmanager
     def _buckets(self, axis: Axis) -> Iterator[Buckets]:
@@ -139,8 +141,8 @@ class TileLoader:
             across = self.layouts[self._minor].local(index[self._minor]).astype(np.int32)
             self._file(buckets, self._major, index[self._major], [across, entries.value])
 
-    def _matrix(self, backend: Backend, panels: Panels, buckets: Buckets, panel: int) -> list[Any]:
-        matrix = [panels.hold(Field.MATRIX, array) for array in backend.pack(self._compress(buckets, panel))]
+    def _matrix(self, backend: Backend, panels: Space, buckets: Buckets, panel: int) -> list[Any]:
+        matrix = [panels.hold(MATRIX, array) for array in backend.pack(self._compress(buckets, panel))]
         self._advance(self._spans[self._major][panel].entries)
         return matrix
 
@@ -182,12 +184,12 @@ class TileLoader:
         line, *columns = buckets.take(panel, (np.int32, np.float64, np.float64, np.float64))
         in_order = bool(np.all(line[1:] > line[:-1]))
         if line.size != span.length or not (in_order or np.bincount(line, minlength=span.length).all()):
-            raise IncompleteTable(_KEYS[axis])
+            raise IncompleteTable(axis.key)
         self._advance(span.length)
-        shared, counted_from = (
-            min(max(at - span.lines.start, 0), span.length) for at in (layout.shared, layout.counted_from)
+        shared, first_owned = (
+            min(max(at - span.lines.start, 0), span.length) for at in (layout.shared, layout.first_owned)
         )
-        return Part(span.lines, shared, counted_from), [
+        return Part(span.lines, shared, first_owned), [
             _placed(column, None if in_order else line) for column in columns
         ]
 

@@ -15,7 +15,7 @@ from distributed.comm import get_address_host
 from distlp.messages.errors import ClusterError, DistlpError, WorkerLost
 from distlp.messages.progress import Meter
 from distlp.runtime.executor import HostShare, Team
-from distlp.runtime.session import Machine, Pulse, open_session
+from distlp.runtime.session import Action, Machine, Pulse, open_session
 from distlp.runtime.settings import Settings
 from distlp.system.memory import MACHINE_SHARE
 from distlp.system.version import __version__
@@ -50,9 +50,13 @@ class DaskTeam(Team):
             raise
         self._heartbeat = self._start(self._keep_in_touch())
 
-    def run_each(self, method: Callable[..., Answer], arguments: dict[int, tuple[Any, ...]]) -> list[Answer]:
-        requests = {rank: pickle.dumps((method, args), pickle.HIGHEST_PROTOCOL) for rank, args in arguments.items()}
-        answers: list[Answer] = self._wait(_all(self._ask(rank, "call", data) for rank, data in requests.items()))
+    def run_each(
+        self, function: Callable[..., Answer], arguments: dict[int, tuple[Any, ...]], *, on_tiles: bool = False
+    ) -> list[Answer]:
+        requests = {
+            rank: pickle.dumps((function, args, on_tiles), pickle.HIGHEST_PROTOCOL) for rank, args in arguments.items()
+        }
+        answers: list[Answer] = self._wait(_all(self._ask(rank, Action.CALL, data) for rank, data in requests.items()))
         return answers
 
     def default_shares(self) -> list[HostShare]:
@@ -103,7 +107,7 @@ class DaskTeam(Team):
             self._meter(phase, fraction / self.size, 1.0)
 
     async def _list_workers(self, named: Iterable[str] | None) -> list[str]:
-        addresses = named or await self._in_time("the scheduler", self._scheduler.ncores())
+        addresses = named or await self._in_time("the scheduler", self._scheduler.ncores(), ClusterError)
         if not addresses:
             raise ClusterError("the cluster has no workers; start some, or wait until they have connected")
         return sorted(addresses, key=lambda address: (get_address_host(address), address))
@@ -129,8 +133,8 @@ class DaskTeam(Team):
         machine: Machine = await run(open_session, self._token, rank, self.names, self._settings)
         return machine
 
-    async def _in_time(self, who: str, request: Awaitable[Answer]) -> Answer:
-        seconds, failure = self._settings.worker_timeout, WorkerLost if who.startswith("worker") else ClusterError
+    async def _in_time(self, who: str, request: Awaitable[Answer], failure: type[ClusterError] = WorkerLost) -> Answer:
+        seconds = self._settings.worker_timeout
         try:
             return await asyncio.wait_for(request, seconds)
         except DistlpError:
@@ -142,9 +146,9 @@ class DaskTeam(Team):
         except OSError as error:
             raise failure(f"{who} cannot be reached ({error}); look in its log") from None
 
-    async def _ask(self, rank: int, action: str, request: bytes = b"") -> Any:
+    async def _ask(self, rank: int, action: Action, request: bytes = b"") -> Any:
         address = self.names[rank]
-        message = {"op": "distlp_request", "key": f"{self._token}-{rank}", "action": action, "request": request}
+        message = {"op": "distlp_request", "key": f"{self._token}-{rank}", "action": action.value, "request": request}
         try:
             replies = await self._scheduler.broadcast(msg=message, workers=[address], on_error="ignore")
         except (OSError, RuntimeError) as error:
@@ -178,11 +182,11 @@ class DaskTeam(Team):
             if self._waiting or quiet >= self._settings.lease / 8:
                 quiet = 0.0
                 names = enumerate(self.names)
-                await _all(self._in_time(f"worker {name}", self._ask(rank, "pulse")) for rank, name in names)
+                await _all(self._in_time(f"worker {name}", self._ask(rank, Action.HEARTBEAT)) for rank, name in names)
 
     async def _end(self, rank: int) -> None:
         with suppress(ClusterError):
-            await self._ask(rank, "end")
+            await self._ask(rank, Action.END)
 
 
 async def _all(coroutines: Any) -> list[Any]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, Concatenate, NamedTuple, ParamSpec, Protocol, TypeVar
+from typing import Any, Concatenate, NamedTuple, ParamSpec, Protocol, TypeVar
 
 from distlp.kernels.devices import usable_cores
 from distlp.linalg.communicator import Alone
@@ -12,9 +12,6 @@ from distlp.messages.progress import Meter
 from distlp.runtime.shard import Shard
 from distlp.storage.stores.location import Location
 from distlp.system.memory import machine_limit
-
-if TYPE_CHECKING:
-    from distlp.methods.working_set.worker import WorkingSet
 
 Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
@@ -32,8 +29,10 @@ class Team(Protocol):
     names: Sequence[str]
     """What to call each rank in a message."""
 
-    def run_each(self, method: Callable[..., Answer], arguments: dict[int, tuple[Any, ...]]) -> list[Answer]:
-        """Call a function on the shards of the given ranks, all at once, each with its own arguments."""
+    def run_each(
+        self, function: Callable[..., Answer], arguments: dict[int, tuple[Any, ...]], *, on_tiles: bool = False
+    ) -> list[Answer]:
+        """Call a function on the shards or tiles of the given ranks, all at once, each with its own arguments."""
 
     def default_shares(self) -> list[HostShare]:
         """By rank."""
@@ -45,10 +44,13 @@ class Team(Protocol):
         return len(self.names)
 
     def run(
-        self, method: Callable[Concatenate[Shard, Arguments], Answer], *args: Arguments.args, **kwargs: Arguments.kwargs
+        self,
+        function: Callable[Concatenate[Shard, Arguments], Answer],
+        *args: Arguments.args,
+        **kwargs: Arguments.kwargs,
     ) -> list[Answer]:
         """Call a function on every shard. The answers are in rank order."""
-        return self.run_each(partial(method, **kwargs), dict.fromkeys(range(self.size), args))
+        return self.run_each(partial(function, **kwargs), dict.fromkeys(range(self.size), args))
 
     def on_tiles(
         self,
@@ -57,15 +59,7 @@ class Team(Protocol):
         **kwargs: Arguments.kwargs,
     ) -> list[Answer]:
         """Call a function on the tile that each shard is solving."""
-        return self.run(Shard.on_tile, partial(function, **kwargs), args)
-
-    def on_working_sets(
-        self,
-        function: Callable[Concatenate["WorkingSet", Arguments], Answer],
-        *args: Arguments.args,
-        **kwargs: Arguments.kwargs,
-    ) -> list[Answer]:
-        return self.run(Shard.on_working_set, partial(function, **kwargs), args)
+        return self.run_each(partial(function, **kwargs), dict.fromkeys(range(self.size), args), on_tiles=True)
 
     def require_sight(self, file: Location, place: Location, remedy: str) -> None:
         """Raise unless every rank sees `file`, which lies in `place`."""
@@ -79,8 +73,10 @@ class LocalTeam(Team):
         self.names = ["this process"]
         self._shard = Shard(Alone(), meter)
 
-    def run_each(self, method: Callable[..., Answer], arguments: dict[int, tuple[Any, ...]]) -> list[Answer]:
-        return [self._shard.call(method, args) for args in arguments.values()]
+    def run_each(
+        self, function: Callable[..., Answer], arguments: dict[int, tuple[Any, ...]], *, on_tiles: bool = False
+    ) -> list[Answer]:
+        return [self._shard.call(function, args, on_tiles) for args in arguments.values()]
 
     def default_shares(self) -> list[HostShare]:
         return [HostShare("", usable_cores(), machine_limit())]

@@ -1,18 +1,17 @@
 """A rank's part of the solution, in the user's signs and global indices."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from distlp.linalg.tile import Tile
-from distlp.linalg.vectors import Field
+from distlp.linalg.vectors import CANDIDATE, COST, PRODUCT
 from distlp.model.axis import Axis
 from distlp.model.pieces import Sense
 from distlp.partition.layout import AxisLayout
 from distlp.partition.names import Names
 from distlp.storage.solution import Values
-
-FOLDERS = {Axis.ROWS: "dual", Axis.COLS: "primal"}
+from distlp.storage.spool import Held, Spool
 
 
 def solution_pieces(
@@ -23,9 +22,9 @@ def solution_pieces(
     A ray has no sense: it is given as it stands, and the costs play no part in it.
     """
     sign, to_host = (-1.0 if sense == "max" else 1.0), tile.backend.to_host
-    for part in tile.parts(axis, Field.COST | Field.CANDIDATE | Field.PRODUCT):
+    for part in tile[axis].parts(COST | CANDIDATE | PRODUCT):
         first, vectors = part.lines.start, part.vectors
-        for lines, index in layout.stretches(slice(first + part.counted_from, part.lines.stop)):
+        for lines, index in layout.stretches(slice(first + part.first_owned, part.lines.stop)):
             inside = slice(lines.start - first, lines.stop - first)
             value, product = to_host(vectors.candidate[inside]), to_host(vectors.product[inside])
             if axis is Axis.COLS:
@@ -36,6 +35,31 @@ def solution_pieces(
             # Adding zero copies the buffer, and turns -0.0 into 0.0.
             value, product = (_finite(vector + 0.0) for vector in (value, product))
             yield Values(index, value, product, names.of(lines) if names else None)
+
+
+class KeptSolution:
+    """A rank's pieces of the solution, once its tile is gone."""
+
+    def __init__(self, spool: Spool) -> None:
+        self._spool = spool
+        self._held: dict[Axis, list[list[Held]]] = {}
+
+    def keep(self, axis: Axis, pieces: Iterable[Values]) -> int:
+        """Returns their number. A piece's indices are consecutive, so the first is enough."""
+        arrays = ((each.index[:1].copy(), each.value, each.companion) for each in pieces)
+        self._held[axis] = [list(map(self._spool.put, each)) for each in arrays]
+        return len(self._held[axis])
+
+    def piece(self, axis: Axis, number: int) -> Values:
+        first, value, companion = map(self._spool.get, self._held[axis][number])
+        return Values(first + np.arange(value.size), value, companion)
+
+    def pieces(self, axis: Axis) -> Iterator[Values]:
+        return (self.piece(axis, number) for number in range(len(self._held[axis])))
+
+    def close(self) -> None:
+        self._held = {}
+        self._spool.close()
 
 
 def _finite(vector: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ import traceback
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from enum import StrEnum, auto
 from typing import Any
 
 from distlp.kernels.devices import usable_cores
@@ -30,6 +31,14 @@ from distlp.system.memory import machine_limit
 
 _sessions: dict[str, "Session"] = {}
 _package_logger = logging.getLogger("distlp")
+
+
+class Action(StrEnum):
+    """What the client can ask of a session."""
+
+    CALL = auto()
+    HEARTBEAT = auto()
+    END = auto()
 
 
 @dataclass(frozen=True)
@@ -146,9 +155,9 @@ async def _handle_request(key: str, action: str, request: bytes = b"") -> bytes 
     """None says that this process has no such session."""
     if (session := _sessions.get(key)) is None:
         return None
-    if action == "end" and (freed := session.end()):
+    if action == Action.END and (freed := session.end()):
         await freed
-    answer = await session.call(request) if action == "call" else None
+    answer = await session.call(request) if action == Action.CALL else None
     return pickle.dumps((answer, session.pulse()), pickle.HIGHEST_PROTOCOL)
 
 

@@ -17,7 +17,7 @@ from distlp.model.arrays import Arrays
 from distlp.model.axis import Axis
 from distlp.model.norms import Norms
 from distlp.model.pieces import Floats, Source
-from distlp.options import Options
+from distlp.options import Device, Options
 from distlp.result import Result, Status, WorkerLoad
 from distlp.runtime.executor import LocalTeam, Team
 from distlp.runtime.shard import Shard
@@ -41,6 +41,7 @@ logger = logging.getLogger(__name__)
 @dataclass
 class Attempt:
     team: Team
+    device: Device
     source: Source
     options: Options
     budget: Budget
@@ -110,7 +111,7 @@ class Attempt:
         """Unless it `stops`, loading is finished in spite of an interrupt or the time limit."""
         self.lookout.is_on_duty = stops
         with self.budget.stopwatch(Phase.LOADING):
-            problem = distribute(self.team, source, options, self.record.device, start, self.checkpoints is not None)
+            problem = distribute(self.team, source, options, self.device, start, self.checkpoints is not None)
         self.lookout.is_on_duty = False
         self.record.start_solving()
         return problem
@@ -140,7 +141,7 @@ class Attempt:
     def _working_set_method(self, problem: Distributed, context: Context) -> "WorkingSetMethod":
         from distlp.methods.working_set.coordinator import WorkingSetMethod
 
-        return WorkingSetMethod(context, problem.extent, self.record.device, problem.fits)
+        return WorkingSetMethod(context, problem.extent, self.device, problem.fits)
 
     def _iterate(
         self, problem: Distributed, source: Source, context: Context, check: Check
@@ -151,7 +152,7 @@ class Attempt:
                 method = self._working_set_method(problem, context)
                 status, check = method.run(check, weight)
                 self.record.pricing_passes += method.passes
-                if status is None and self.record.device != "cpu":
+                if status is None and self.device != Device.CPU:
                     problem = self._move_to_device(source)
             if status is None:
                 status, check = solve_tiles(context, check, weight)
@@ -183,7 +184,7 @@ class Attempt:
         if status not in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE, Status.NUMERICAL_ERROR):
             with self.budget.stopwatch(Phase.PRESOLVE):
                 point = vectors.InMemory(self.team, problem.header)
-                original_point = reduction.postsolve(point("primal"), point("dual"))
+                original_point = reduction.postsolve(point(Axis.COLS), point(Axis.ROWS))
                 self.start = original_point and WarmStart(None, original_point, check.primal_weight or None)
         record.presolved = self.start is not None
         return replace(Check.before_start(), iterations=check.iterations, restarts=check.restarts)
@@ -199,11 +200,11 @@ class Attempt:
                 raise InputError(f"{folder}: was written by the method {state.method}; resume with that one")
             if state.working_set:
                 options = replace(options, working_set="on", grid=None)
-            elif self.record.device != "cpu":
+            elif self.device != Device.CPU:
                 options = replace(options, working_set="off")
             problem = self._load(self.source, options, None, stops=True)
             if problem.working_set_bytes is not None and not state.working_set:
-                self.team.run(Shard.stream_for_stepping)
+                self._working_set_method(problem, self._context(problem, state)).give_up()
             restrict = self._working_set_method(problem, self._context(problem, state)).restrict
             try:
                 with self.budget.stopwatch(Phase.CHECKPOINTS):
@@ -250,7 +251,7 @@ class Attempt:
                 nnz=int(plan.entries[rank]),
                 threads=problem.threads[rank],
                 bytes_sent=int(traffic.bytes_sent),
-                communication_seconds=traffic.seconds if self.record.device == "cpu" else None,
+                communication_seconds=traffic.seconds if self.device == Device.CPU else None,
             )
             for rank, traffic in enumerate(self.team.run(Shard.traffic))
         ]

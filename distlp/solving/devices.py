@@ -7,7 +7,7 @@ import numpy as np
 
 from distlp.kernels.devices import Gpu, NoGpu, find_gpu, obstacle_to_cuda
 from distlp.messages.errors import ClusterError, InputError
-from distlp.options import Device
+from distlp.options import Device, DeviceChoice
 from distlp.partition.footprint import Variety
 from distlp.partition.grid import Plan
 from distlp.partition.histogram import Survey
@@ -19,35 +19,35 @@ from distlp.system.memory import format_bytes
 logger = logging.getLogger(__name__)
 
 
-def choose_device(team: Team, requested: Device) -> str:
+def choose_device(team: Team, requested: DeviceChoice) -> Device:
     if requested == "cpu":
-        return "cpu"
+        return Device.CPU
     gpus = team.run(_find_gpu)
     usable = [gpu for gpu in gpus if isinstance(gpu, Gpu)]
     if obstacle := obstacle_to_cuda(team.names, gpus):
         if requested == "cuda":
             raise InputError(f"device cuda cannot be used: {obstacle}; see `distlp doctor`, or choose device cpu")
         logger.log(logging.WARNING if usable else logging.INFO, "computing on the CPU: %s", obstacle)
-        return "cpu"
+        return Device.CPU
     logger.info("computing on %d x %s", team.size, ", ".join(sorted({gpu.name for gpu in usable})))
     for name, fault in zip(team.names, team.run(_kernel_fault), strict=True):
         if fault:
             raise ClusterError(f"on {name}, {fault}; run `distlp doctor`, or choose device cpu")
-    return "cuda"
+    return Device.CUDA
 
 
-def free_device_bytes(team: Team, device: str) -> float:
+def free_device_bytes(team: Team, device: Device) -> float:
     """What the fullest GPU has for our arrays. A CPU sets no bound of its own."""
-    if device != "cuda":
+    if device != Device.CUDA:
         return math.inf
     from distlp.partition.gpu_footprint import RESERVE_BYTES
 
     return min(gpu.free_bytes if isinstance(gpu, Gpu) else 0 for gpu in team.run(_find_gpu)) - RESERVE_BYTES
 
 
-def device_rooms(team: Team, device: str, plan: Plan, survey: Survey, variety: Variety) -> list[DeviceRoom] | None:
+def device_rooms(team: Team, device: Device, plan: Plan, survey: Survey, variety: Variety) -> list[DeviceRoom] | None:
     """By rank, if the device has a memory of its own. Refuses a plan that does not fit even when streamed."""
-    if device != "cuda":
+    if device != Device.CUDA:
         return None
     from distlp.partition.gpu_footprint import MOST_GPUS, RESERVE_BYTES, gpu_bytes, gpus_needed, unstreamed_bytes
 

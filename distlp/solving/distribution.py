@@ -9,7 +9,7 @@ from distlp.methods.working_set.sizing import Extent, wants_working_set
 from distlp.model.arrays import Arrays
 from distlp.model.axis import Axis
 from distlp.model.pieces import Entries, Header, Source
-from distlp.options import Options
+from distlp.options import Device, Options
 from distlp.partition.footprint import Variety, variety_of
 from distlp.partition.grid import Plan, choose_plan
 from distlp.partition.histogram import Bins, Survey
@@ -53,7 +53,7 @@ def distribute(
     team: Team,
     source: Source,
     options: Options,
-    device: str,
+    device: Device,
     start: WarmStart | None = None,
     fingerprints: bool = False,
 ) -> Distributed:
@@ -82,7 +82,7 @@ def distribute(
     if allotments[0].streams:
         logger.info(f"what does not fit in memory is streamed, through up to {format_bytes(sum(needs))} of scratch")
 
-    tile_device = device if room is None else "cpu"  # columns are priced where they are stored
+    tile_device = device if room is None else Device.CPU  # columns are priced where they are stored
     assignments = {
         rank: (
             Assignment(header, plan, tile_device, resources.threads[rank], each, options.scratch, fingerprints),

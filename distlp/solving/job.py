@@ -17,7 +17,7 @@ from distlp.messages.progress import Meter, Phase, no_meter
 from distlp.methods.termination.criteria import StoppingTest
 from distlp.methods.termination.kkt import Check
 from distlp.model.pieces import Source
-from distlp.options import ClusterOptions, Options
+from distlp.options import ClusterOptions, Device, Options
 from distlp.partition.grid import check_grid
 from distlp.result import Fetch, Progress, Result
 from distlp.runtime.cluster import connect, form_team, turn_on_gpus
@@ -153,10 +153,20 @@ class Run:
             elif self.options.grid and math.prod(self.options.grid) != team.size:
                 logger.info(f"the grid that was asked for does not suit {team.size} workers, so another is chosen")
                 self.options = replace(self.options, grid=None)
-            record.device = choose_device(team, self.options.device)
-            if record.device == "cuda" and team.size > 1:
+            record.device = (device := choose_device(team, self.options.device)).value
+            if device is Device.CUDA and team.size > 1:
                 stack.enter_context(turn_on_gpus(client, self._lookout.watch))
-            attempt = Attempt(team, source, self.options, self._budget, self._lookout, record, self.start, checkpoints)
+            attempt = Attempt(
+                team=team,
+                device=device,
+                source=source,
+                options=self.options,
+                budget=self._budget,
+                lookout=self._lookout,
+                record=record,
+                start=self.start,
+                checkpoints=checkpoints,
+            )
             problem, result = attempt.run()
             if output:
                 with self._budget.stopwatch(Phase.WRITING):

@@ -84,7 +84,8 @@ def explain_early_stop(status: Status, is_recovering: bool) -> str:
 def present_ray(team: Team, status: Status, is_exact: bool) -> str:
     """Scale the team's ray to a largest component of 1, ready for export, and say where it weighs most."""
     axis, proviso = AXIS_OF[status], "" if is_exact else ", if negligible entries of the matrix count as zero"
-    shares = team.run(Shard.present_ray, axis, 1 / max(team.on_tiles(rays.adopt, Ray(axis))), _LINES_NAMED)
+    team.run(rays.present, axis, 1 / max(team.on_tiles(rays.adopt, Ray(axis))))
+    shares = team.on_tiles(rays.heaviest_lines, axis, _LINES_NAMED)
     heaviest = sorted((line for _, lines in shares for line in lines), key=lambda line: (-line[0], line[1]))
     names = ", ".join(_name(team, axis, index) for _, index in heaviest[:_LINES_NAMED])
     used, noun = sum(count for count, _ in shares), _NOUNS[axis]
@@ -102,7 +103,7 @@ def present_ray(team: Team, status: Status, is_exact: bool) -> str:
 
 def present_crossing(team: Team, crossed: CrossedBounds) -> str:
     """Crossed bounds need no ray, so a zero one is exported."""
-    team.run(Shard.present_ray, Axis.ROWS, 0.0, 0)
+    team.run(rays.present, Axis.ROWS, 0.0)
     line = f"{_NOUNS[crossed.axis]} {_name(team, crossed.axis, crossed.index)}"
     return f"{line} has its lower bound {crossed.lower!r} above its upper bound {crossed.upper!r}"
 

@@ -4,7 +4,7 @@ import weakref
 from collections.abc import Iterator
 from contextlib import ExitStack
 from itertools import chain
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -18,13 +18,12 @@ from distlp.storage.scratch import scratch_directory
 from distlp.storage.solution import Values, assemble, open_values, read_values, require_same_result
 from distlp.storage.stores.location import Location
 
-Table = Literal["primal", "dual"]
 SHORT_VECTORS = 1 << 21
 """Up to this many rows and columns, the vectors are fetched at once and outlive cluster and files."""
 
 
-def _length(header: Header, table: Table) -> int:
-    return header.cols if table == "primal" else header.rows
+def _length(header: Header, axis: Axis) -> int:
+    return (header.rows, header.cols)[axis]
 
 
 class OnWorkers:
@@ -34,16 +33,15 @@ class OnWorkers:
         self._team, self._header = team, header
         self._counts = team.run(Shard.keep_only_solution)
 
-    def __call__(self, table: Table) -> tuple[Floats, Floats]:
+    def __call__(self, axis: Axis) -> tuple[Floats, Floats]:
         try:
-            return assemble(self._pieces(table), slice(0, _length(self._header, table)))
+            return assemble(self._pieces(axis), slice(0, _length(self._header, axis)))
         except ClusterError as error:
             raise ClusterError(
                 f"the solution was on the workers, but {error}. Fetch it before closing the cluster, or pass out="
             ) from None
 
-    def _pieces(self, table: Table) -> Iterator[Values]:
-        axis = Axis.COLS if table == "primal" else Axis.ROWS
+    def _pieces(self, axis: Axis) -> Iterator[Values]:
         for number in range(max(counts[axis] for counts in self._counts)):
             holders = {rank: (axis, number) for rank, counts in enumerate(self._counts) if number < counts[axis]}
             yield from self._team.run_each(Shard.solution_piece, holders)
@@ -61,20 +59,20 @@ class InFiles:
         weakref.finalize(files, cleanup.close)
         return files
 
-    def __call__(self, table: Table) -> tuple[Floats, Floats]:
+    def __call__(self, axis: Axis) -> tuple[Floats, Floats]:
         if self._written is not None:
             require_same_result(self.root, self._written)
-        length = _length(self._header, table)
-        return assemble(read_values(open_values(self.root, table, length), length), slice(0, length))
+        length = _length(self._header, axis)
+        return assemble(read_values(open_values(self.root, axis.solution_table, length), length), slice(0, length))
 
 
 class InMemory:
     def __init__(self, team: Team, header: Header) -> None:
         held = OnWorkers(team, header)
-        self._vectors = {"primal": held("primal"), "dual": held("dual")}
+        self._vectors = {axis: held(axis) for axis in Axis}
 
-    def __call__(self, table: Table) -> tuple[Floats, Floats]:
-        return self._vectors[table]
+    def __call__(self, axis: Axis) -> tuple[Floats, Floats]:
+        return self._vectors[axis]
 
 
 def copy_of_point(team: Team, header: Header) -> tuple[Floats, Floats]:
@@ -93,5 +91,5 @@ def copy_of_units(team: Team, header: Header) -> list[Floats]:
     return units
 
 
-def not_kept(table: Table) -> tuple[Floats, Floats]:
+def not_kept(axis: Axis) -> tuple[Floats, Floats]:
     raise InputError("the solve stopped before it had a point; allow it more time")

@@ -16,7 +16,6 @@ from distlp.model.axis import Axis
 from distlp.model.pieces import Header, spans
 from distlp.result import Result, Status
 from distlp.runtime.executor import Team
-from distlp.runtime.export import FOLDERS
 from distlp.runtime.shard import Shard
 from distlp.storage.solution import RESULT, Values, find_solution, open_values, read_result
 from distlp.storage.stores.location import Location
@@ -72,7 +71,7 @@ class WarmStart:
     def _of_axis(self, header: Header, axis: Axis) -> Any:
         length, (name, lines) = (header.rows, header.cols)[axis], _NAMES[axis]
         if self.solution is not None:
-            return open_values(self.solution, FOLDERS[axis], length)
+            return open_values(self.solution, axis.solution_table, length)
         given = self.arrays[axis]
         return None if given is None else checking.finite(f"warm_start's {name}", given, length, ("the problem", lines))
 

@@ -11,13 +11,14 @@ import numpy as np
 
 from distlp.kernels.devices import open_backend
 from distlp.kernels.interface import TileShape
-from distlp.linalg.communicator import Alone, Group
+from distlp.linalg.communicator import Alone, Group, Peers
 from distlp.linalg.snapshots import Snapshots
-from distlp.linalg.space import Panels
+from distlp.linalg.space import Space
 from distlp.linalg.tile import Tile
-from distlp.linalg.vectors import Field, Part, resident_part
+from distlp.linalg.vectors import CANDIDATE, ITERATE, MATRIX, NONE, Part
 from distlp.model.axis import Axis
 from distlp.model.pieces import Floats, Indices
+from distlp.options import Device
 from distlp.partition.buckets import squeezed
 from distlp.storage.spool import Spool
 
@@ -42,32 +43,71 @@ class Columns:
         return cls(*map(np.concatenate, fields))
 
 
-def restricted_tile(
-    columns: Columns, row_bounds: Floats, y: Floats, group: Group, position: int, device: str, threads: int
-) -> Tile:
-    """Its `point` is the given x and y. `position` is this rank's within `group`."""
+@dataclass(frozen=True)
+class Hosts:
+    """The first `count` ranks of the world, which hold the restricted LP, and their means."""
+
+    peers: Peers
+    count: int
+    group: Group
+    device: Device
+    threads: int
+
+
+class Restriction:
+    """A `Transform` to the LP on some columns. `undo` leaves its solution in `x`, `y` and `activity`."""
+
+    def __init__(self, columns: Columns, row_bounds: Floats, y: Floats, hosts: Hosts) -> None:
+        """`columns` are those of this rank. The vectors of the rows are whole, and in global order."""
+        self._columns, self._row_bounds, self._hosts = columns, row_bounds, hosts
+        self.x, self.y, self.activity = columns.x, y, np.empty(0)
+        self._senders: dict[int, int] = {}
+
+    def apply(self, tile: Tile) -> Tile:
+        """The ranks that are no hosts get an empty tile."""
+        peers, count = self._hosts.peers, self._hosts.count
+        received = peers.exchange([self._columns if rank == peers.rank % count else None for rank in range(peers.size)])
+        self._senders = {sender: columns.x.size for sender, columns in enumerate(received) if columns}
+        self._columns, rows = Columns.joined([]), slice(None if peers.rank < count else 0)
+        return _tile_of(
+            Columns.joined([each for each in received if each]), self._row_bounds[:, rows], self.y[rows], self._hosts
+        )
+
+    def undo(self, transformed: Tile) -> None:
+        peers, to_host, (columns,) = (
+            self._hosts.peers,
+            transformed.backend.to_host,
+            transformed[Axis.COLS].parts(CANDIDATE),
+        )
+        parts = np.split(to_host(columns.vectors.candidate), np.cumsum(list(self._senders.values()), dtype=int))
+        x, rows = dict(zip(self._senders, parts, strict=False)), transformed.minor.vectors
+        duals = (to_host(rows.candidate), to_host(rows.product)) if peers.rank == 0 else None
+        received = peers.exchange([(x.get(rank), duals) for rank in range(peers.size)])
+        self.x = next(values for values, _ in received if values is not None).copy()
+        self.y, self.activity = (vector.copy() for vector in received[0][1])
+        transformed.backend.close()
+
+
+def _tile_of(columns: Columns, row_bounds: Floats, y: Floats, hosts: Hosts) -> Tile:
     from scipy.sparse import csr_array
 
     count, rows = columns.x.size, y.size
-    backend = open_backend(device, threads, TileShape(Axis.COLS, count, rows, columns.values.size, 1))
+    backend = open_backend(hosts.device, hosts.threads, TileShape(Axis.COLS, count, rows, columns.values.size, 1))
     starts = np.append(0, np.cumsum(columns.lengths)).astype(np.int32)
     lines = csr_array((columns.values, columns.rows.astype(np.int32), starts), (count, rows))
     lines.sort_indices()
-    panels = Panels(backend, math.inf, None)
-    matrix = [panels.hold(Field.MATRIX, array) for array in backend.pack(lines)]
-    panels.add(Part(slice(0, count), 0, 0), [squeezed(v) for v in (columns.cost, columns.lower, columns.upper)], matrix)
-    panels.arrange()
-    frame = Part(slice(0, rows), 0 if isinstance(group, Alone) else rows, rows if position else 0)
-    tile = Tile(
-        backend,
-        Axis.COLS,
-        panels,
-        resident_part(backend, frame, [np.zeros(1), *row_bounds]),
-        (group, Alone()),
-        (np.asarray, columns.index.take),
-        Snapshots(Spool(math.inf, None)),
+    major, minor = (
+        Space(Axis.COLS, backend, Alone(), columns.index.take),
+        Space(Axis.ROWS, backend, hosts.group, np.asarray),
     )
-    for axis, point in ((Axis.ROWS, y), (Axis.COLS, columns.x)):
-        for part in tile.parts(axis, Field.NONE, Field.POINT):
-            part.vectors.point[...] = backend.to_device(point)
-    return tile
+    matrix = [major.hold(MATRIX, array) for array in backend.pack(lines)]
+    major.add(Part(slice(0, count), 0, 0), [squeezed(v) for v in (columns.cost, columns.lower, columns.upper)], matrix)
+    minor.add(
+        Part(slice(0, rows), rows if hosts.count > 1 else 0, rows if hosts.peers.rank else 0),
+        [np.zeros(1), *row_bounds],
+    )
+    for space, point in ((minor, y), (major, columns.x)):
+        space.arrange()
+        for part in space.parts(NONE, ITERATE):
+            part.vectors.iterate[...] = backend.to_device(point)
+    return Tile.of_stored_matrix(backend, major=major, minor=minor, snapshots=Snapshots(Spool(math.inf, None)))

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from distlp.kernels.cuda import comparison, kernels, products
 from distlp.kernels.cuda.backend import CudaBackend
-from distlp.kernels.interface import Product, StepSizes, Sum, TileShape, Vectors
+from distlp.kernels.interface import Operands, Product, StepSizes, Sum, TileShape
 from distlp.model.axis import Axis
 from tests.gpu.conftest import require_module
 
@@ -77,7 +77,7 @@ def test_the_order_of_threads_changes_no_bit(fake_device, monkeypatch):
     [
         ("reflected[i] = mirrored", "reflected[i] = x", "primal step"),
         ("if (clears) product[i] = 0.0;", "", "dual step"),
-        ("if (i >= counted_from)", "if (i > counted_from)", "propose"),
+        ("if (i >= first_owned)", "if (i > first_owned)", "propose"),
         ("SUM(COUPLING) -= coupling", "SUM(COUPLING) += coupling", "measure"),
         ("DISTANT_BOUND * fabs(value)", "fabs(value)", "measure"),
         ("starts[middle] <= entry", "starts[middle] > entry", ", ".join(PRODUCTS[3:])),
@@ -129,7 +129,7 @@ def test_products_of_degenerate_panels(gpu, shape, values):
 @pytest.mark.parametrize("axis", Axis)
 def test_a_nan_reaches_the_sums(gpu, axis):
     backend = backend_for()
-    vectors = Vectors(*(backend.xp.full(4, value) for value in (0.0, -1.0, 1.0, 1.0, 0.0, 0.0, 0.0, np.nan, 1.0, 1.0)))
+    vectors = Operands(*(backend.xp.full(4, value) for value in (0.0, -1.0, 1.0, 1.0, 0.0, 0.0, 0.0, np.nan)))
     backend.propose(axis, vectors, StepSizes(1.0, 1.0), 0)
     assert np.isnan(backend.take_sums()[Sum.PRIMAL_MOVE if axis is Axis.COLS else Sum.DUAL_MOVE])
     assert not backend.take_sums().any()
@@ -187,14 +187,14 @@ def test_a_launch_refuses_what_the_c_signature_does_not_take(gpu):
 
 def test_vectors_of_the_wrong_length_never_reach_the_device(gpu):
     backend = backend_for()
-    vectors = Vectors(*[backend.xp.ones(4)] * 10)
+    vectors = Operands(*[backend.xp.ones(4)] * 8)
     for field in ("lower", "candidate"):
         with pytest.raises(ValueError, match="lengths"):
             backend.measure(Axis.ROWS, vectors._replace(**{field: backend.xp.ones(3)}), 0)
     with pytest.raises(ValueError, match="cannot take"):
-        backend.gather(mounted(backend, sp.csr_array(np.ones((4, 5)))), vectors.point, vectors.product, Product.PLAIN)
+        backend.gather(mounted(backend, sp.csr_array(np.ones((4, 5)))), vectors.iterate, vectors.product, Product.PLAIN)
     for floors in (None, backend.xp.ones(3)):
         with pytest.raises(ValueError, match="needs a floor"):
             backend.gather(
-                mounted(backend, sp.csr_array(np.eye(4))), vectors.point, vectors.product, Product.VOTE, floors
+                mounted(backend, sp.csr_array(np.eye(4))), vectors.iterate, vectors.product, Product.VOTE, floors
             )

@@ -18,6 +18,7 @@ from distlp.kernels.cuda.backend import CudaBackend
 from distlp.kernels.interface import StepSizes
 from distlp.messages.progress import no_meter
 from distlp.methods import iterates
+from distlp.methods.halpern.worker import advance
 from distlp.methods.scaling import worker as scaling
 from distlp.options import Options
 from distlp.partition import loading
@@ -152,12 +153,12 @@ def test_polishing_and_warm_starts_run_on_the_gpu(gpu):
 
 def costs_of_a_block(shard):
     """What 20 steps cost, and then what a check costs."""
-    for call in (scaling.reset, scaling.adopt, iterates.start):
+    for call in (scaling.begin, scaling.finish, iterates.start):
         call(shard.tile)
     spent = []
     for ages, then_check in ((range(20), False), (range(20, 25), True)):
         device.counts.clear()
-        iterates.advance(shard.tile, StepSizes(0.01, 0.01), ages, then_check=then_check)
+        advance(shard.tile, StepSizes(0.01, 0.01), ages, then_check=then_check)
         spent.append(dict(device.counts))
     return spent
 

@@ -59,7 +59,7 @@ def test_each_line_has_one_answerable_rank_and_each_entry_a_place(rows, cols, gr
     assert np.bincount(owner, minlength=workers).tolist() == plan.entries.tolist()
     for axis, length in zip(Axis, (rows, cols), strict=True):
         layouts = [AxisLayout(plan, axis, rank) for rank in range(workers)]
-        assert sum(layout.length - layout.counted_from for layout in layouts) == length
+        assert sum(layout.length - layout.first_owned for layout in layouts) == length
         assert [layout.length for layout in layouts] == plan.lines(axis).tolist()
         for rank, layout in enumerate(layouts):
             mine = positions[axis][owner == rank]

@@ -111,11 +111,11 @@ def test_a_signal_between_any_two_calls_costs_no_bit_and_only_a_subproblems_step
     problem, options = KINDS.get(kind) or (distlp.Problem(signs[0], signs[1:], -1, 1, -5, 5), {})
     run_each, calls, fatal = LocalTeam.run_each, [], None
 
-    def counted(team, *arguments):
+    def counted(team, *arguments, **options):
         calls.append(arguments)
         if len(calls) == fatal:
             signal.raise_signal(signal.SIGTERM)
-        return run_each(team, *arguments)
+        return run_each(team, *arguments, **options)
 
     monkeypatch.setattr(LocalTeam, "run_each", counted)
     monkeypatch.setattr("os.fsync", lambda _: None)

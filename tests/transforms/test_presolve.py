@@ -50,8 +50,8 @@ def test_workers_solve_the_reduced_problem(client_with):
 
 
 def test_a_wrong_postsolve_costs_only_time(monkeypatch):
-    undo = presolve.Reduction.undo
-    monkeypatch.setattr(presolve.Reduction, "undo", lambda self, x, y, w: undo(self, (x[0] + 1, x[1]), y, w))
+    postsolve = presolve.Reduction.postsolve
+    monkeypatch.setattr(presolve.Reduction, "postsolve", lambda self, x, y: postsolve(self, (x[0] + 1, x[1]), y))
     result = distlp.solve(padded(3), presolve="on", tol=1e-6)
     assert result.objective == pytest.approx(highs_optimum(padded(3)), rel=1e-4)
 

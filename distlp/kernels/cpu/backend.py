@@ -11,7 +11,7 @@ from distlp.kernels.cpu import checks, products, steps
 from distlp.kernels.cpu.barrier import BARRIER_WORDS
 from distlp.kernels.cpu.lines import BLOCK_LINES, Lines, pack_lines
 from distlp.kernels.cpu.strategy import Strategy, choose_strategy
-from distlp.kernels.interface import Product, StepSizes, Sum, TileShape, Vectors, checked_floors
+from distlp.kernels.interface import Operands, Product, StepSizes, Sum, TileShape, checked_floors
 from distlp.model.axis import Axis
 from distlp.model.pieces import Floats
 
@@ -43,11 +43,11 @@ class CpuBackend:
         """Run each kernel on nothing, so that compiling is over before anything is timed."""
         from scipy.sparse import csr_array
 
-        nothing, sizes = Vectors(*[np.zeros(0)] * len(Vectors._fields)), StepSizes(1.0, 1.0)
+        nothing, sizes = Operands(*[np.zeros(0)] * len(Operands._fields)), StepSizes(1.0, 1.0)
         self._no_matrix = self.mount(self.pack(csr_array((0, 0))))
         self.update_minor(nothing, sizes, 0)
-        self.gather(self._no_matrix, nothing.point, nothing.point, Product.PLAIN)
-        products.settle(0, self._work.spill, nothing.point, int(Product.PLAIN))
+        self.gather(self._no_matrix, nothing.iterate, nothing.iterate, Product.PLAIN)
+        products.settle(0, self._work.spill, nothing.iterate, int(Product.PLAIN))
         self.propose(Axis.COLS, nothing, sizes, 0)
         self.measure(Axis.COLS, nothing, 0)
 
@@ -114,36 +114,36 @@ class CpuBackend:
             self.on_threads(products.settle, self._work.spill, out, int(kind))
 
     def _iterate(
-        self, task: int, matrix: CpuMatrix, major: Vectors, minor: Vectors, sizes: StepSizes, ages: range
+        self, task: int, matrix: CpuMatrix, major: Operands, minor: Operands, sizes: StepSizes, ages: range
     ) -> None:
         flags = self._by_columns, self.strategy.scatters
         self.on_threads(
-            steps.iterate, task, *matrix, major, minor, *flags, tuple(sizes), ages.start, ages.stop, self._work
+            steps.take_steps, task, *matrix, major, minor, *flags, tuple(sizes), ages.start, ages.stop, self._work
         )
 
-    def update_minor(self, minor: Vectors, sizes: StepSizes, age: int) -> None:
+    def update_minor(self, minor: Operands, sizes: StepSizes, age: int) -> None:
         self._iterate(steps.UPDATE_MINOR, self._no_matrix, minor, minor, sizes, range(age, age + 1))
 
     def sweep(
-        self, matrix: CpuMatrix, major: Vectors, minor: Vectors, sizes: StepSizes, age: int, *, gathered: bool
+        self, matrix: CpuMatrix, major: Operands, minor: Operands, sizes: StepSizes, age: int, *, gathered: bool
     ) -> None:
         task = steps.GATHERED_SWEEP if gathered else steps.SWEEP
         self._iterate(task, matrix, major, minor, sizes, range(age, age + 1))
         if not self.strategy.scatters:
-            self.scatter(matrix, major.candidate if self._by_columns else major.point, minor.product, Product.PLAIN)
+            self.scatter(matrix, major.candidate if self._by_columns else major.iterate, minor.product, Product.PLAIN)
 
-    def run_steps(self, matrix: CpuMatrix, major: Vectors, minor: Vectors, sizes: StepSizes, ages: range) -> bool:
+    def run_steps(self, matrix: CpuMatrix, major: Operands, minor: Operands, sizes: StepSizes, ages: range) -> bool:
         self._iterate(steps.WHOLE_STEPS, matrix, major, minor, sizes, ages)
         if not self._by_columns:
             self.settle(minor.product, Product.PLAIN)
         return True
 
-    def propose(self, axis: Axis, vectors: Vectors, sizes: StepSizes, counted_from: int) -> None:
-        arguments = axis is Axis.COLS, vectors, sizes.of(axis), counted_from
+    def propose(self, axis: Axis, vectors: Operands, sizes: StepSizes, first_owned: int) -> None:
+        arguments = axis is Axis.COLS, vectors, sizes.of(axis), first_owned
         self.on_threads(checks.propose, *arguments, self._work.buffers, self._sums)
 
-    def measure(self, axis: Axis, vectors: Vectors, counted_from: int) -> None:
-        self.on_threads(checks.measure, axis is Axis.COLS, vectors, counted_from, self._work.buffers, self._sums)
+    def measure(self, axis: Axis, vectors: Operands, first_owned: int) -> None:
+        self.on_threads(checks.measure, axis is Axis.COLS, vectors, first_owned, self._work.buffers, self._sums)
 
     def dot(self, first: Floats, second: Floats) -> float:
         return float(np.einsum("i,i", first, second))  # BLAS would bring threads of its own

@@ -6,7 +6,7 @@ from typing import Any
 from distlp.kernels.cpu.lines import BLOCK_LINES
 from distlp.kernels.cpu.products import even_share
 from distlp.kernels.cpu.steps import block_data, dual_map, primal_map, spread_constants
-from distlp.kernels.interface import Sum, Vectors
+from distlp.kernels.interface import Operands, Sum
 from distlp.kernels.jit import helper, inlined, kernel, summing
 from distlp.model.pieces import Floats
 from distlp.model.tolerances import DISTANT_BOUND
@@ -36,47 +36,47 @@ def is_near(bound: float, x: float) -> bool:
 
 
 @helper
-def _propose_block(primal: bool, data: Any, size: float, point: Floats, product: Floats, candidate: Floats) -> None:
-    cost, lower, upper, step = data
+def _propose_block(primal: bool, data: Any, size: float, iterate: Floats, product: Floats, candidate: Floats) -> None:
+    cost, lower, upper, diagonal = data
     if primal:
-        for i in range(point.size):
-            candidate[i] = moved = primal_map(point[i], size * step[i], cost[i] - product[i], lower[i], upper[i])
-            product[i] = 2.0 * moved - point[i]
+        for i in range(iterate.size):
+            candidate[i] = moved = primal_map(iterate[i], size * diagonal[i], cost[i] - product[i], lower[i], upper[i])
+            product[i] = 2.0 * moved - iterate[i]
     else:
-        for i in range(point.size):
-            candidate[i] = dual_map(point[i], size * step[i], product[i], lower[i], upper[i])
+        for i in range(iterate.size):
+            candidate[i] = dual_map(iterate[i], size * diagonal[i], product[i], lower[i], upper[i])
 
 
 @summing
-def _moves(step: Floats, point: Floats, product: Floats, candidate: Floats) -> tuple[float, float]:
+def _moves(diagonal: Floats, iterate: Floats, product: Floats, candidate: Floats) -> tuple[float, float]:
     move = coupling = 0.0
-    for i in range(point.size):
-        difference = candidate[i] - point[i]
-        move += difference * difference / step[i]
+    for i in range(iterate.size):
+        difference = candidate[i] - iterate[i]
+        move += difference * difference / diagonal[i]
         coupling += difference * product[i]
     return move, coupling
 
 
 @kernel
 def propose(
-    thread: int, primal: bool, vectors: Vectors, size: float, counted_from: int, buffers: Floats, sums: Floats
+    thread: int, primal: bool, vectors: Operands, size: float, first_owned: int, buffers: Floats, sums: Floats
 ) -> None:
     spread_constants(vectors, buffers[thread])
-    begin, end = even_share(vectors.point.size, thread, sums.shape[0])
+    begin, end = even_share(vectors.iterate.size, thread, sums.shape[0])
     for first in range(begin, end, BLOCK_LINES):
         data = block_data(vectors, first, buffers[thread])
-        point = vectors.point[first : min(first + BLOCK_LINES, end)]
+        iterate = vectors.iterate[first : min(first + BLOCK_LINES, end)]
         product, candidate = vectors.product[first:], vectors.candidate[first:]
-        _propose_block(primal, data, size, point, product, candidate)
-        skip = max(counted_from - first, 0)
-        move, coupling = _moves(data[3][skip:], point[skip:], product[skip:], candidate[skip:])
+        _propose_block(primal, data, size, iterate, product, candidate)
+        skip = max(first_owned - first, 0)
+        move, coupling = _moves(data[3][skip:], iterate[skip:], product[skip:], candidate[skip:])
         sums[thread, Sum.PRIMAL_MOVE.value if primal else Sum.DUAL_MOVE.value] += move
         sums[thread, Sum.COUPLING.value] += 0.0 if primal else coupling  # dy' A (x+ + dx); `measure` takes dy' A x+ off
 
 
 @summing
 def _measure_columns(data: Any, candidate: Floats, product: Floats, sums: Floats) -> None:
-    cost, lower, upper, step = data
+    cost, lower, upper, diagonal = data
     residual = scaled = objective = dual_objective = gap = terms = size = 0.0
     for i in range(candidate.size):
         reduced_cost = cost[i] - product[i]
@@ -85,11 +85,11 @@ def _measure_columns(data: Any, candidate: Floats, product: Floats, sums: Floats
         x, square = candidate[i], reduced_cost * reduced_cost
         near = is_near(bound, x)
         residual += 0.0 if priced else square
-        scaled += 0.0 if near else square * step[i]
+        scaled += 0.0 if near else square * diagonal[i]
         gap += abs(reduced_cost * (x - bound if near else x))
         objective += cost[i] * x
         terms += abs(cost[i] * x)
-        size += x * x / step[i]
+        size += x * x / diagonal[i]
         dual_objective += reduced_cost * (bound if priced else 0.0)
     sums[Sum.DUAL_RESIDUAL.value] += residual
     sums[Sum.SCALED_DUAL_RESIDUAL.value] += scaled
@@ -101,8 +101,8 @@ def _measure_columns(data: Any, candidate: Floats, product: Floats, sums: Floats
 
 
 @summing
-def _measure_rows(data: Any, candidate: Floats, product: Floats, point: Floats, sums: Floats) -> None:
-    _, lower, upper, step = data
+def _measure_rows(data: Any, candidate: Floats, product: Floats, iterate: Floats, sums: Floats) -> None:
+    _, lower, upper, diagonal = data
     residual = scaled = dual_objective = gap = weighted = squared = size = coupling = 0.0
     for i in range(candidate.size):
         y, activity = candidate[i], product[i]
@@ -110,13 +110,13 @@ def _measure_rows(data: Any, candidate: Floats, product: Floats, point: Floats, 
         bound = bound if abs(bound) < math.inf else 0.0
         violation = _row_violation(activity, lower[i], upper[i])
         residual += violation * violation
-        scaled += violation * violation * step[i]
+        scaled += violation * violation * diagonal[i]
         dual_objective += y * bound
         gap += y * (activity - bound)
         weighted += abs(y) * violation
         squared += (y * violation) ** 2
-        size += y * y / step[i]
-        coupling += (y - point[i]) * activity
+        size += y * y / diagonal[i]
+        coupling += (y - iterate[i]) * activity
     sums[Sum.PRIMAL_RESIDUAL.value] += residual
     sums[Sum.SCALED_PRIMAL_RESIDUAL.value] += scaled
     sums[Sum.DUAL_OBJECTIVE.value] += dual_objective
@@ -128,13 +128,13 @@ def _measure_rows(data: Any, candidate: Floats, product: Floats, point: Floats, 
 
 
 @kernel
-def measure(thread: int, primal: bool, vectors: Vectors, counted_from: int, buffers: Floats, sums: Floats) -> None:
+def measure(thread: int, primal: bool, vectors: Operands, first_owned: int, buffers: Floats, sums: Floats) -> None:
     spread_constants(vectors, buffers[thread])
-    begin, end = even_share(vectors.point.size, thread, sums.shape[0])
-    for first in range(max(begin, counted_from), end, BLOCK_LINES):
+    begin, end = even_share(vectors.iterate.size, thread, sums.shape[0])
+    for first in range(max(begin, first_owned), end, BLOCK_LINES):
         data = block_data(vectors, first, buffers[thread])
         candidate = vectors.candidate[first : min(first + BLOCK_LINES, end)]
         if primal:
             _measure_columns(data, candidate, vectors.product[first:], sums[thread])
         else:
-            _measure_rows(data, candidate, vectors.product[first:], vectors.point[first:], sums[thread])
+            _measure_rows(data, candidate, vectors.product[first:], vectors.iterate[first:], sums[thread])

@@ -8,7 +8,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from distlp.kernels.interface import Vectors
+from distlp.kernels.interface import Operands
 from distlp.kernels.jit import inlined
 from distlp.model.pieces import Floats
 
@@ -38,10 +38,10 @@ def _address(vector: Floats) -> Any:
 
 
 @inlined
-def addresses_of(vectors: Vectors) -> Any:
+def addresses_of(vectors: Operands) -> Any:
     """Of what a step reads."""
-    data = _address(vectors.cost), _address(vectors.lower), _address(vectors.upper), _address(vectors.step)
-    return (_address(vectors.point), _address(vectors.anchor), *data)
+    data = _address(vectors.cost), _address(vectors.lower), _address(vectors.upper), _address(vectors.preconditioner)
+    return (_address(vectors.iterate), _address(vectors.anchor), *data)
 
 
 @inlined

@@ -11,7 +11,7 @@ from distlp.kernels.cpu.checks import is_near, priced_bound, value_at
 from distlp.kernels.cpu.lines import BLOCK_LINES, Lines
 from distlp.kernels.cpu.prefetching import NOTHING_AHEAD
 from distlp.kernels.cpu.products import U1, block_span, gather_block
-from distlp.kernels.interface import Vectors
+from distlp.kernels.interface import Operands
 from distlp.kernels.jit import helper, kernel
 from distlp.model.pieces import Floats, Indices
 
@@ -91,7 +91,7 @@ def _load(lines: Lines, entry: Any, width: Any, row_loads: Floats) -> float:
 def price(
     thread: int,
     lines: Lines,
-    vectors: Vectors,
+    vectors: Operands,
     point: Point,
     cost_weight: float,
     standing: NDArray[np.uint8],

@@ -9,7 +9,7 @@ from distlp.kernels.cpu.barrier import meet
 from distlp.kernels.cpu.lines import BLOCK_LINES, Lines
 from distlp.kernels.cpu.prefetching import addresses_of
 from distlp.kernels.cpu.products import block_span, drain, even_share, gather_block, scatter_block
-from distlp.kernels.interface import Vectors
+from distlp.kernels.interface import Operands
 from distlp.kernels.jit import helper, inlined, kernel
 from distlp.model.pieces import Floats
 
@@ -43,10 +43,10 @@ def dual_map(y: float, size: float, activity: float, lower: float, upper: float)
 
 
 @helper
-def spread_constants(vectors: Vectors, buffers: Floats) -> None:
+def spread_constants(vectors: Operands, buffers: Floats) -> None:
     """Repeat each vector that is stored as one value, so that one vectorised loop serves every case."""
-    count = min(vectors.point.size, BLOCK_LINES)
-    for number, vector in enumerate((vectors.cost, vectors.lower, vectors.upper, vectors.step)):
+    count = min(vectors.iterate.size, BLOCK_LINES)
+    for number, vector in enumerate((vectors.cost, vectors.lower, vectors.upper, vectors.preconditioner)):
         if vector.size == 1:
             buffer, value = buffers[number], vector[0]
             for i in range(count):
@@ -54,36 +54,36 @@ def spread_constants(vectors: Vectors, buffers: Floats) -> None:
 
 
 @inlined
-def block_data(vectors: Vectors, first: int, buffers: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-    """The cost, bounds and step of the lines from `first` on, after `spread_constants`."""
+def block_data(vectors: Operands, first: int, buffers: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    """The cost, bounds and preconditioner of the lines from `first` on, after `spread_constants`."""
     return (
         buffers[0] if vectors.cost.size == 1 else vectors.cost[first:],
         buffers[1] if vectors.lower.size == 1 else vectors.lower[first:],
         buffers[2] if vectors.upper.size == 1 else vectors.upper[first:],
-        buffers[3] if vectors.step.size == 1 else vectors.step[first:],
+        buffers[3] if vectors.preconditioner.size == 1 else vectors.preconditioner[first:],
     )
 
 
 @helper
 def _update(
-    vectors: Vectors, first: int, product: Floats, primal: bool, size: float, age: int, buffers: Floats
+    vectors: Operands, first: int, product: Floats, primal: bool, size: float, age: int, buffers: Floats
 ) -> None:
     """Advance the lines from `first` on. `product` comes in as theirs and leaves as what they send."""
-    cost, lower, upper, step = block_data(vectors, first, buffers)
-    point, anchor = vectors.point[first:], vectors.anchor[first:]
+    cost, lower, upper, diagonal = block_data(vectors, first, buffers)
+    iterate, anchor = vectors.iterate[first:], vectors.anchor[first:]
     # z <- (k+1)/(k+2) (2 T(z) - z) + z0/(k+2)
     keep, pull = (age + 1) / (age + 2), 1 / (age + 2)
     if primal:
         for i in range(product.size):
-            x = point[i]
-            reflected = 2.0 * primal_map(x, size * step[i], cost[i] - product[i], lower[i], upper[i]) - x
+            x = iterate[i]
+            reflected = 2.0 * primal_map(x, size * diagonal[i], cost[i] - product[i], lower[i], upper[i]) - x
             product[i] = reflected
-            point[i] = keep * reflected + pull * anchor[i]
+            iterate[i] = keep * reflected + pull * anchor[i]
     else:
         for i in range(product.size):
-            y = point[i]
-            reflected = 2.0 * dual_map(y, size * step[i], product[i], lower[i], upper[i]) - y
-            product[i] = point[i] = keep * reflected + pull * anchor[i]
+            y = iterate[i]
+            reflected = 2.0 * dual_map(y, size * diagonal[i], product[i], lower[i], upper[i]) - y
+            product[i] = iterate[i] = keep * reflected + pull * anchor[i]
 
 
 @helper
@@ -96,8 +96,8 @@ def _copy(source: Floats, target: Floats) -> None:
 def _sweep(
     thread: int,
     lines: Lines,
-    own: Vectors,
-    other: Vectors,
+    own: Operands,
+    other: Operands,
     primal: bool,
     size: float,
     age: int,
@@ -107,7 +107,7 @@ def _sweep(
 ) -> None:
     buffers = work.buffers[thread]
     spread_constants(own, buffers)
-    received = other.point if primal else other.candidate
+    received = other.iterate if primal else other.candidate
     accumulator = work.spill[thread - 1] if scatters and thread > 0 else other.product
     for block in range(lines.shares[thread], lines.shares[thread + 1]):
         span = block_span(lines, block)
@@ -126,11 +126,11 @@ def _sweep(
 
 @helper
 def _update_minor(
-    thread: int, minor: Vectors, primal: bool, size: float, age: int, spill: Floats, work: Workspace
+    thread: int, minor: Operands, primal: bool, size: float, age: int, spill: Floats, work: Workspace
 ) -> None:
     buffers = work.buffers[thread]
     spread_constants(minor, buffers)
-    begin, end = even_share(minor.point.size, thread, work.buffers.shape[0])
+    begin, end = even_share(minor.iterate.size, thread, work.buffers.shape[0])
     for first in range(begin, end, BLOCK_LINES):
         product = minor.product[first : min(first + BLOCK_LINES, end)]
         drain(spill, first, product, _ADD)
@@ -145,13 +145,13 @@ SWEEP, GATHERED_SWEEP, UPDATE_MINOR, WHOLE_STEPS = range(4)
 
 
 @kernel
-def iterate(
+def take_steps(
     thread: int,
     task: int,
     lines: Lines,
     transposed: Lines,
-    major: Vectors,
-    minor: Vectors,
+    major: Operands,
+    minor: Operands,
     by_columns: bool,
     scatters: bool,
     sizes: Any,
@@ -161,7 +161,7 @@ def iterate(
 ) -> None:
     """This thread's share of whole steps, or of one part of a step.
 
-    One entry point serves every task because each would compile its own copy of the helpers.
+    One entry iterate serves every task because each would compile its own copy of the helpers.
     """
     whole = task == WHOLE_STEPS
     threads = work.buffers.shape[0]

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from distlp.kernels.cuda import products
 from distlp.kernels.cuda.kernels import BLOCK_THREADS, Kernels, blocks_for, device_faults
 from distlp.kernels.cuda.products import CudaMatrix, Products
-from distlp.kernels.interface import Array, Product, StepSizes, Sum, TileShape, Vectors
+from distlp.kernels.interface import Array, Operands, Product, StepSizes, Sum, TileShape
 from distlp.model.axis import Axis
 from distlp.model.pieces import Floats
 
@@ -61,20 +61,20 @@ class CudaBackend:
     def settle(self, out: Array, kind: Product) -> None:
         """`scatter` holds nothing back."""
 
-    def update_minor(self, minor: Vectors, sizes: StepSizes, age: int) -> None:
+    def update_minor(self, minor: Operands, sizes: StepSizes, age: int) -> None:
         self._update(self._major.other, minor, sizes, age)
 
     def sweep(
-        self, matrix: CudaMatrix, major: Vectors, minor: Vectors, sizes: StepSizes, age: int, *, gathered: bool
+        self, matrix: CudaMatrix, major: Operands, minor: Operands, sizes: StepSizes, age: int, *, gathered: bool
     ) -> None:
         by_columns = self._major is Axis.COLS
         if not gathered:
-            self.gather(matrix, minor.point if by_columns else minor.candidate, major.product, Product.PLAIN)
+            self.gather(matrix, minor.iterate if by_columns else minor.candidate, major.product, Product.PLAIN)
         self._update(self._major, major, sizes, age)
-        self.scatter(matrix, major.product if by_columns else major.point, minor.product, Product.PLAIN)
+        self.scatter(matrix, major.product if by_columns else major.iterate, minor.product, Product.PLAIN)
 
-    def _update(self, axis: Axis, vectors: Vectors, sizes: StepSizes, age: int) -> None:
-        state = vectors.point, vectors.anchor, vectors.product
+    def _update(self, axis: Axis, vectors: Operands, sizes: StepSizes, age: int) -> None:
+        state = vectors.iterate, vectors.anchor, vectors.product
         weights = sizes.of(axis), (age + 1) / (age + 2), 1 / (age + 2)
         if axis is Axis.COLS:
             reflected = vectors.product if axis is self._major else vectors.candidate
@@ -82,22 +82,22 @@ class CudaBackend:
         else:
             self._on_lines("dual_step", vectors, state, axis is not self._major, *weights)
 
-    def run_steps(self, matrix: CudaMatrix, major: Vectors, minor: Vectors, sizes: StepSizes, ages: range) -> bool:
+    def run_steps(self, matrix: CudaMatrix, major: Operands, minor: Operands, sizes: StepSizes, ages: range) -> bool:
         return False  # CuPy cannot capture cuSPARSE in a graph
 
-    def propose(self, axis: Axis, vectors: Vectors, sizes: StepSizes, counted_from: int) -> None:
-        state = vectors.point, vectors.candidate, vectors.product
-        self._on_lines("propose", vectors, state, sizes.of(axis), *self._summing(axis, counted_from))
+    def propose(self, axis: Axis, vectors: Operands, sizes: StepSizes, first_owned: int) -> None:
+        state = vectors.iterate, vectors.candidate, vectors.product
+        self._on_lines("propose", vectors, state, sizes.of(axis), *self._summing(axis, first_owned))
 
-    def measure(self, axis: Axis, vectors: Vectors, counted_from: int) -> None:
-        state = vectors.point, vectors.candidate, vectors.product
-        self._on_lines("measure", vectors, state, *self._summing(axis, counted_from))
+    def measure(self, axis: Axis, vectors: Operands, first_owned: int) -> None:
+        state = vectors.iterate, vectors.candidate, vectors.product
+        self._on_lines("measure", vectors, state, *self._summing(axis, first_owned))
 
-    def _summing(self, axis: Axis, counted_from: int) -> tuple[Any, ...]:
-        return axis is Axis.COLS, counted_from, self._partial_sums, self._partial_sums.shape[1]
+    def _summing(self, axis: Axis, first_owned: int) -> tuple[Any, ...]:
+        return axis is Axis.COLS, first_owned, self._partial_sums, self._partial_sums.shape[1]
 
-    def _on_lines(self, kernel: str, vectors: Vectors, state: tuple[Array, ...], *rest: Any) -> None:
-        lines, data = state[0].size, (vectors.cost, vectors.lower, vectors.upper, vectors.step)
+    def _on_lines(self, kernel: str, vectors: Operands, state: tuple[Array, ...], *rest: Any) -> None:
+        lines, data = state[0].size, (vectors.cost, vectors.lower, vectors.upper, vectors.preconditioner)
         if any(vector.size != lines for vector in state) or any(vector.size not in (1, lines) for vector in data):
             raise ValueError(f"kernel {kernel} was given vectors of lengths {[v.size for v in (*data, *state)]}")
         varying = sum(1 << bit for bit, vector in enumerate(data) if vector.size > 1)

@@ -8,7 +8,7 @@ import numpy as np
 
 from distlp.kernels.cuda.backend import CudaBackend
 from distlp.kernels.cuda.kernels import BLOCK_THREADS, MOST_BLOCKS, RUN
-from distlp.kernels.interface import Backend, Product, StepSizes, TileShape, Vectors
+from distlp.kernels.interface import Backend, Operands, Product, StepSizes, TileShape
 from distlp.model.axis import Axis
 from distlp.model.pieces import Floats
 
@@ -25,8 +25,8 @@ _SIZES, _AGE = StepSizes(0.7, 1.3), 3
 class Sample:
     shape: TileShape
     lines: Any
-    major: Vectors
-    minor: Vectors
+    major: Operands
+    minor: Operands
 
     @classmethod
     def random(cls, axis: Axis, major_lines: int, minor_lines: int) -> "Sample":
@@ -40,23 +40,23 @@ class Sample:
         lines = coo_array((rng.normal(size=positions[0].size), positions), (major_lines, minor_lines)).tocsr()
         major, minor = _random_vectors(rng, major_lines), _random_vectors(rng, minor_lines)
         if axis is Axis.COLS:
-            major = major._replace(lower=np.array([-0.5]), step=np.array([0.9]))
+            major = major._replace(lower=np.array([-0.5]), preconditioner=np.array([0.9]))
             minor = minor._replace(cost=np.zeros(1), upper=np.array([0.5]))
         return cls(TileShape(axis, major_lines, minor_lines, lines.nnz, 1), lines, major, minor)
 
 
-def _random_vectors(rng: np.random.Generator, lines: int) -> Vectors:
+def _random_vectors(rng: np.random.Generator, lines: int) -> Operands:
     widths = np.where(rng.random((2, lines)) < 0.3, np.inf, rng.random((2, lines)))
-    cost, *state = rng.normal(size=(7, lines))
-    return Vectors(cost, -widths[0], widths[1], 0.5 + rng.random(lines), *state)
+    cost, *state = rng.normal(size=(5, lines))
+    return Operands(cost, -widths[0], widths[1], 0.5 + rng.random(lines), *state)
 
 
 def outcomes(backend: Backend, sample: Sample) -> Iterator[tuple[str, list[Floats]]]:
     """What each operation leaves behind. Each starts from the sample, so a fault shows where it is."""
     matrix = backend.mount([backend.to_device(array) for array in backend.pack(sample.lines.copy())])
 
-    def fresh() -> list[Vectors]:
-        return [Vectors(*(backend.to_device(v.copy()) for v in side)) for side in (sample.major, sample.minor)]
+    def fresh() -> list[Operands]:
+        return [Operands(*(backend.to_device(v.copy()) for v in side)) for side in (sample.major, sample.minor)]
 
     def read(*vectors: Any) -> list[Floats]:
         return [backend.to_host(vector).copy() for vector in vectors]
@@ -67,27 +67,29 @@ def outcomes(backend: Backend, sample: Sample) -> Iterator[tuple[str, list[Float
     for kind in Product:
         major, minor = fresh()
         major.product.fill(np.nan)  # a streamed panel's holds anything, so it must not even be multiplied by zero
-        backend.gather(matrix, minor.point, major.product, kind, major.anchor)
-        backend.scatter(matrix, major.point, minor.step, kind, minor.anchor)  # a maximum starts from positive numbers
-        backend.settle(minor.step, kind)
-        yield f"{kind.name.lower().replace('_', ' ')} product", read(major.product, minor.step)
+        backend.gather(matrix, minor.iterate, major.product, kind, major.anchor)
+        backend.scatter(
+            matrix, major.iterate, minor.preconditioner, kind, minor.anchor
+        )  # a maximum starts from positive numbers
+        backend.settle(minor.preconditioner, kind)
+        yield f"{kind.name.lower().replace('_', ' ')} product", read(major.product, minor.preconditioner)
 
     axis = sample.shape.major
     for gathered in (False, True):
         major, minor = fresh()
         backend.sweep(matrix, major, minor, _SIZES, _AGE, gathered=gathered)
         backend.settle(minor.product, Product.PLAIN)
-        yield half_step(axis), read(major.point, minor.product)
+        yield half_step(axis), read(major.iterate, minor.product)
     major, minor = fresh()
     backend.update_minor(minor, _SIZES, _AGE)
-    yield half_step(axis.other), read(minor.point, minor.candidate, minor.product)
+    yield half_step(axis.other), read(minor.iterate, minor.candidate, minor.product)
 
     for side, own in enumerate((axis, axis.other)):
         vectors = fresh()[side]
-        counted_from = vectors.point.size // 3
-        backend.measure(own, vectors, counted_from)
+        first_owned = vectors.iterate.size // 3
+        backend.measure(own, vectors, first_owned)
         yield "measure", list(backend.take_sums()[:, None])
-        backend.propose(own, vectors, _SIZES, counted_from)
+        backend.propose(own, vectors, _SIZES, first_owned)
         yield "propose", [*backend.take_sums()[:, None], *read(vectors.candidate, vectors.product)]
 
 

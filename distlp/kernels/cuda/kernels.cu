@@ -42,11 +42,11 @@ __device__ inline double row_violation(double activity, double lower, double upp
 // z <- keep (2 T(z) - z) + pull z0. `reflected` gets 2 x+ - x; it may be `product`, which is otherwise cleared.
 extern "C" __global__ void primal_step(
     long long lines, int varying, const double* cost, const double* lower, const double* upper, const double* step,
-    double* point, const double* anchor, double* product, double* reflected, double tau, double keep, double pull) {
+    double* iterate, const double* anchor, double* product, double* reflected, double tau, double keep, double pull) {
     FOR_EACH(i, lines) {
-        double x = point[i];
+        double x = iterate[i];
         double mirrored = 2.0 * primal_map(x, tau * STEP, COST - product[i], LOWER, UPPER) - x;
-        point[i] = keep * mirrored + pull * anchor[i];
+        iterate[i] = keep * mirrored + pull * anchor[i];
         if (reflected != product) product[i] = 0.0;
         reflected[i] = mirrored;
     }
@@ -54,26 +54,26 @@ extern "C" __global__ void primal_step(
 
 extern "C" __global__ void dual_step(
     long long lines, int varying, const double* cost, const double* lower, const double* upper, const double* step,
-    double* point, const double* anchor, double* product, int clears, double sigma, double keep, double pull) {
+    double* iterate, const double* anchor, double* product, int clears, double sigma, double keep, double pull) {
     FOR_EACH(i, lines) {
-        double y = point[i];
-        point[i] = keep * (2.0 * dual_map(y, sigma * STEP, product[i], LOWER, UPPER) - y) + pull * anchor[i];
+        double y = iterate[i];
+        iterate[i] = keep * (2.0 * dual_map(y, sigma * STEP, product[i], LOWER, UPPER) - y) + pull * anchor[i];
         if (clears) product[i] = 0.0;
     }
 }
 
 extern "C" __global__ void propose(
     long long lines, int varying, const double* cost, const double* lower, const double* upper, const double* step,
-    const double* point, double* candidate, double* product, double size,
-    int primal, long long counted_from, double* sums, long long lanes) {
+    const double* iterate, double* candidate, double* product, double size,
+    int primal, long long first_owned, double* sums, long long lanes) {
     double move = 0.0, coupling = 0.0;
     FOR_EACH(i, lines) {
-        double old = point[i], received = product[i];
+        double old = iterate[i], received = product[i];
         double next = primal ? primal_map(old, size * STEP, COST - received, LOWER, UPPER)
                              : dual_map(old, size * STEP, received, LOWER, UPPER);
         candidate[i] = next;
         if (primal) product[i] = 2.0 * next - old;
-        if (i >= counted_from) {
+        if (i >= first_owned) {
             move += (next - old) * (next - old) / STEP;
             coupling += (next - old) * received;
         }
@@ -84,12 +84,12 @@ extern "C" __global__ void propose(
 
 extern "C" __global__ void measure(
     long long lines, int varying, const double* cost, const double* lower, const double* upper, const double* step,
-    const double* point, const double* candidate, const double* product,
-    int primal, long long counted_from, double* sums, long long lanes) {
+    const double* iterate, const double* candidate, const double* product,
+    int primal, long long first_owned, double* sums, long long lanes) {
     double residual = 0.0, scaled = 0.0, objective = 0.0, dual_objective = 0.0, gap = 0.0, coupling = 0.0;
     double weighted = 0.0, squared = 0.0, size = 0.0;
     FOR_EACH(i, lines) {
-        if (i < counted_from) continue;
+        if (i < first_owned) continue;
         double value = candidate[i];
         double multiplier = primal ? COST - product[i] : value;
         double bound = multiplier > 0.0 ? LOWER : UPPER;
@@ -110,7 +110,7 @@ extern "C" __global__ void measure(
             gap += value * (product[i] - (priced ? bound : 0.0));
             weighted += fabs(value) * violation;
             squared += (value * violation) * (value * violation);
-            coupling += (value - point[i]) * product[i];
+            coupling += (value - iterate[i]) * product[i];
         }
     }
     SUM(primal ? SCALED_DUAL_RESIDUAL : SCALED_PRIMAL_RESIDUAL) += scaled;

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from distlp.linalg.vectors import Field
+from distlp.linalg.vectors import ANCHOR, ITERATE
 from distlp.methods import iterates
 from distlp.methods.certificates import worker
 from distlp.methods.certificates.worker import Evidence, Ray
@@ -50,7 +50,7 @@ class RaySearch:
         state.next_try, state.residuals = max(_SPACING * iterations, iterations + _LEAST_SPACING), now
         state.stalled = [axis for axis in Axis if now[axis] > (0 if earlier[axis] == math.inf else earlier[axis] / 2)]
         for axis in state.stalled:
-            if any(proves(self._team, Ray(axis, base)) for base in (Field.POINT, Field.ANCHOR)):
+            if any(proves(self._team, Ray(axis, base)) for base in (ITERATE, ANCHOR)):
                 return STATUS_OF[axis]
         return None
 
@@ -65,7 +65,7 @@ class RaySearch:
         if (axis := next(filter(self._is_promising, state.stalled), None)) is None:
             return None
         subproblems.leave_main_run()
-        self._team.on_tiles(worker.adopt, Ray(axis, Field.ANCHOR))
+        self._team.on_tiles(worker.adopt, Ray(axis, ANCHOR))
         self._team.on_tiles(iterates.save, Snapshot.MOVED)
         seen: list[float] = []
 
@@ -88,7 +88,7 @@ class RaySearch:
         return None, check
 
     def _is_promising(self, axis: Axis) -> bool:
-        evidence = _weigh(self._team, Ray(axis, Field.ANCHOR), thorough=False)
+        evidence = _weigh(self._team, Ray(axis, ANCHOR), thorough=False)
         return evidence[Evidence.HARM] < _REFINABLE_HARM * evidence[Evidence.GAIN]
 
 

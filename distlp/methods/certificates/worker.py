@@ -8,20 +8,19 @@ are formed on the fly from the iterates. This is rare work, so it is plain array
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any
 
 import numpy as np
 
-from distlp.kernels.interface import Array, Product, Vectors
+from distlp.kernels.interface import Array, Product
+from distlp.linalg.space import Space
 from distlp.linalg.tile import Tile
-from distlp.linalg.vectors import Field, Part
+from distlp.linalg.vectors import CANDIDATE, DATA, NONE, PRECONDITIONER, PRODUCT, LocalVectors, Part, Vector, VectorSet
 from distlp.methods.scaling.magnitudes import unblocked_costs
+from distlp.methods.scaling.pock_chambolle import SCALE
 from distlp.model.axis import Axis
 from distlp.model.pieces import Floats
 from distlp.model.tolerances import ROUNDED_ENTRY
-
-_FROZEN = 2.0**-200
-"""It is not zero, because checks divide by the steps."""
+from distlp.runtime.shard import Shard
 
 
 @dataclass(frozen=True)
@@ -29,23 +28,25 @@ class Ray:
     """The candidate less `base`, cut down to the directions that the bounds allow."""
 
     axis: Axis
-    base: Field = Field.NONE
+    base: Vector = NONE
     cutoff: float = 0.0
     """Components smaller than this in the scaled space count as noise, and are dropped."""
     is_exact: bool = True
     """If not, it may violate the lines that `mark_grazed_lines` has marked."""
 
     @property
-    def reads(self) -> Field:
-        return Field.DATA | Field.CANDIDATE | self.base
+    def reads(self) -> VectorSet:
+        return DATA | CANDIDATE | self.base
 
-    def of(self, xp: Any, part: Part) -> Array:
+    def of(self, space: Space, part: Part) -> Array:
         direction = part.vectors.candidate - part[self.base] if self.base else part.vectors.candidate.copy()
         for span, vectors in part.chunks():
             chunk = direction[span]
-            below, above = xp.isfinite(vectors.lower), xp.isfinite(vectors.upper)
-            may_rise, may_fall = (below, above) if self.axis is Axis.ROWS else (~above, ~below)
-            chunk *= xp.where(chunk > 0.0, may_rise, may_fall) & (chunk * chunk >= self.cutoff**2 * vectors.step)
+            if self.axis is Axis.ROWS:
+                is_allowed = space.xp.isfinite(space.domain.minimiser(vectors, chunk))
+            else:
+                is_allowed = space.xp.isinf(space.domain.maximiser(vectors, chunk))
+            chunk *= is_allowed & (chunk * chunk >= self.cutoff**2 * vectors.preconditioner)
         return direction
 
 
@@ -65,22 +66,24 @@ def weigh(tile: Tile, ray: Ray, thorough: bool) -> Floats:
     def add(item: Evidence, terms: Array) -> None:
         evidence[item] += float(terms.sum())
 
-    for part in tile.parts(ray.axis, ray.reads):
-        direction = ray.of(xp, part)
-        for span, vectors in part.chunks(part.counted_from):
-            terms = _gains(xp, ray.axis, direction[span], vectors)
+    for part in tile[ray.axis].parts(ray.reads):
+        direction = ray.of(tile[ray.axis], part)
+        for span, vectors in part.chunks(part.first_owned):
+            terms = _gains(tile[ray.axis], direction[span], vectors)
             add(Evidence.GAIN, terms)
             add(Evidence.TERMS, xp.abs(terms))
-            add(Evidence.SQUARED_LENGTH, direction[span] ** 2 / vectors.step)
+            add(Evidence.SQUARED_LENGTH, direction[span] ** 2 / vectors.preconditioner)
         del direction
 
     kinds = (Product.PLAIN, Product.ABS_SUM) if thorough else (Product.PLAIN,)
-    reads = Ray(ray.axis.other).reads | (Field.NONE if ray.is_exact else Field.PRODUCT)
-    products = tile.products(ray.axis.other, lambda part: ray.of(xp, part), ray.reads, reads, kinds)
+    reads = Ray(ray.axis.other).reads | (NONE if ray.is_exact else PRODUCT)
+    products = tile.A.products(
+        ray.axis.other, lambda part: ray.of(tile[ray.axis], part), made_from=ray.reads, kinds=kinds, reads=reads
+    )
     for part, (product, *magnitudes) in products:
-        for span, vectors in part.chunks(part.counted_from):
+        for span, vectors in part.chunks(part.first_owned):
             # A x may not rise against an upper bound. A'y may: it then pays that bound.
-            bound = xp.where(product[span] > 0.0, vectors.upper, vectors.lower)
+            bound = tile[ray.axis.other].domain.maximiser(vectors, product[span])
             finite = xp.isfinite(bound)
             violation = xp.abs(product[span]) * (finite if ray.axis is Axis.COLS else ~finite)
             add(Evidence.HARM, violation * xp.abs(vectors.candidate))
@@ -104,30 +107,33 @@ def mark_grazed_lines(tile: Tile, ray: Ray) -> bool:
     Those must be negligible in the scaled space, where units play no part, and also as given, which `verify` can see.
     Returns whether there is any.
     """
-    xp, made_from, marks, has_marks = tile.backend.xp, ray.reads, Field.PRODUCT | Field.STEP, False
+    xp, made_from, marks, has_marks = tile.backend.xp, ray.reads, PRODUCT | PRECONDITIONER, False
 
     def products(vector_of: Callable[[Part], Array], kind: Product) -> Iterator[tuple[Array, Array, Array]]:
-        for part, (found,) in tile.products(ray.axis.other, vector_of, made_from, marks, [kind], Field.PRODUCT):
-            yield part.vectors.product, part.vectors.step, found
+        for part, (found,) in tile.A.products(
+            ray.axis.other, vector_of, made_from=made_from, kinds=[kind], reads=marks, writes=PRODUCT
+        ):
+            yield part.vectors.product, part.vectors.preconditioner, found
 
     def used(part: Part) -> Array:
-        return xp.sign(ray.of(xp, part))
+        return xp.sign(ray.of(tile[ray.axis], part))
 
     for mark, _, whole in products(lambda part: xp.ones(part.length), Product.ABS_SUM):
         mark[...] = whole
     for mark, _, met in products(used, Product.ABS_SUM):
         mark[...] = (met > 0.0) & (2 * met < ROUNDED_ENTRY * mark)
-    for mark, step, largest in products(lambda part: used(part) * xp.sqrt(part.vectors.step), Product.ABS_MAX):
+    for mark, step, largest in products(
+        lambda part: used(part) * xp.sqrt(part.vectors.preconditioner), Product.ABS_MAX
+    ):
         mark *= largest * xp.sqrt(step) < ROUNDED_ENTRY
         has_marks |= bool(mark.any())
     return has_marks
 
 
-def _gains(xp: Any, axis: Axis, direction: Array, vectors: Vectors) -> Array:
-    if axis is Axis.COLS:
+def _gains(space: Space, direction: Array, vectors: LocalVectors) -> Array:
+    if space.axis is Axis.COLS:
         return -direction * vectors.cost
-    bound = xp.where(direction > 0.0, vectors.lower, vectors.upper)
-    return direction * xp.where(direction != 0.0, bound, 0.0)
+    return direction * space.xp.where(direction != 0.0, space.domain.minimiser(vectors, direction), 0.0)
 
 
 def mark_empty_lines(tile: Tile, least_gain: float) -> list[int]:
@@ -137,13 +143,14 @@ def mark_empty_lines(tile: Tile, least_gain: float) -> list[int]:
     """
     xp, counts = tile.backend.xp, [0, 0]
     for axis in Axis:
-        for part in tile.multiplied(axis, Field.UNIT, reads=Field.DATA, writes=Field.CANDIDATE, kind=Product.ABS_MAX):
+        for part in tile.A.multiply(axis, SCALE, reads=DATA, writes=CANDIDATE, kind=Product.ABS_MAX):
             part.vectors.candidate.fill(0.0)
             for _, vectors in part.chunks() if part.length and float(part.vectors.product.min()) == 0.0 else ():
                 if axis is Axis.ROWS:
-                    up, down = vectors.lower > least_gain, vectors.upper < -least_gain
+                    nearest = tile[axis].domain.project(vectors, 0.0)
+                    up, down = nearest > least_gain, nearest < -least_gain
                 else:
-                    costs = unblocked_costs(xp, vectors)
+                    costs = unblocked_costs(tile[axis], vectors)
                     up, down = costs < -least_gain, costs > least_gain
                 vectors.candidate[...] = xp.where(up, 1.0, xp.where(down, -1.0, 0.0)) * (vectors.product == 0.0)
                 counts[axis] += int(float(xp.abs(vectors.candidate).sum()))
@@ -152,44 +159,40 @@ def mark_empty_lines(tile: Tile, least_gain: float) -> list[int]:
 
 def adopt(tile: Tile, ray: Ray) -> float:
     """Make the ray its axis's candidate. Returns its largest magnitude here."""
-    xp, largest = tile.backend.xp, 0.0
-    for part in tile.parts(ray.axis, ray.reads, Field.CANDIDATE):
-        part.vectors.candidate[...] = ray.of(xp, part)
+    largest = 0.0
+    for part in tile[ray.axis].parts(ray.reads, CANDIDATE):
+        part.vectors.candidate[...] = ray.of(tile[ray.axis], part)
         if part.length:
             largest = max(largest, float(part.vectors.candidate.max()), -float(part.vectors.candidate.min()))
     return largest
 
 
-def freeze_unused_lines(tile: Tile, axis: Axis) -> None:
-    """Make the reach and step next to nothing on each line whose `point` is zero."""
-    xp, fields = tile.backend.xp, Field.REACH | Field.STEP
-    for part in tile.parts(axis, fields | Field.POINT, fields):
-        for _, lines in part.chunks():
-            for vector in (lines.reach, lines.step):
-                vector *= xp.where(lines.point != 0.0, 1.0, _FROZEN)
-
-
-def present(tile: Tile, axis: Axis, factor: float) -> None:
+def present(shard: Shard, axis: Axis, factor: float) -> None:
     """Leave as the candidate only this axis's, times `factor`, with its products: the form that is exported."""
+    tile, shard.problem.holds_ray = shard.tile, True
     for each in Axis:
-        for part in tile.parts(each, Field.CANDIDATE, Field.CANDIDATE):
+        for part in tile[each].parts(CANDIDATE, CANDIDATE):
             part.vectors.candidate[...] = part.vectors.candidate * factor if each is axis and factor else 0.0
     for each in Axis:
-        for _ in tile.multiplied(each, Field.CANDIDATE, writes=Field.PRODUCT):
+        for _ in tile.A.multiply(each, CANDIDATE, writes=PRODUCT):
             pass
 
 
 def heaviest_lines(tile: Tile, axis: Axis, count: int) -> tuple[int, list[tuple[float, int]]]:
-    """How many lines the candidate uses; and for the `count` that weigh most, the weight and local index.
+    """How many lines the candidate uses; and for the `count` that weigh most, the weight and index.
 
     The weight is the component in the scaled space, so that it does not depend on the line's units.
     """
     xp, used, heaviest = tile.backend.xp, 0, list[tuple[float, int]]()
-    for part in tile.parts(axis, Field.DATA | Field.CANDIDATE):
-        for span, vectors in part.chunks(part.counted_from):
-            weights = tile.backend.to_host(xp.abs(vectors.candidate) / xp.sqrt(vectors.step))
+    for part in tile[axis].parts(DATA | CANDIDATE):
+        for span, vectors in part.chunks(part.first_owned):
+            weights = tile.backend.to_host(xp.abs(vectors.candidate) / xp.sqrt(vectors.preconditioner))
             lines = np.flatnonzero(weights)
             used += lines.size
             lines = lines[np.argsort(-weights[lines], kind="stable")[:count]]
-            heaviest += zip(weights[lines].tolist(), (part.lines.start + span.start + lines).tolist(), strict=True)
+            heaviest += zip(
+                weights[lines].tolist(),
+                tile[axis].global_indices(part.lines.start + span.start + lines).tolist(),
+                strict=True,
+            )
     return used, sorted(heaviest, key=lambda pair: -pair[0])[:count]

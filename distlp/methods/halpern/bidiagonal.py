@@ -1,24 +1,26 @@
-"""A tile's share of estimating the scaled matrix's norm. It uses up the candidate."""
+"""A tile's share of estimating the scaled matrix's norm. It borrows the candidate's memory until `finish`."""
 
 import numpy as np
 
 from distlp.linalg.tile import Tile
-from distlp.linalg.vectors import Field, Part
+from distlp.linalg.vectors import CANDIDATE, NONE, PRECONDITIONER, Part, named
 from distlp.model.axis import Axis
 from distlp.model.pieces import Floats, Indices, spans
 
-_BASIS = Field.CANDIDATE
+_BASIS = named("basis")
 
 
 def start(tile: Tile) -> float:
     """Begin Golub-Kahan bidiagonalisation from a vector on the minor axis; returns its squared norm."""
+    for space in tile:
+        space.rename(CANDIDATE, _BASIS)
     backend, minor = tile.backend, tile.minor
-    for part in tile.parts(tile.major, Field.NONE, _BASIS):
+    for part in tile[tile.major].parts(NONE, _BASIS):
         part[_BASIS].fill(0.0)
     for lines in spans(minor.length):
-        index = tile.global_indices[tile.major.other](np.arange(lines.start, lines.stop))
+        index = tile[tile.major.other].global_indices(np.arange(lines.start, lines.stop))
         minor[_BASIS][lines] = backend.to_device(_noise(index))
-    minor[_BASIS][...] *= backend.xp.sqrt(minor.vectors.step)
+    minor[_BASIS][...] *= backend.xp.sqrt(minor.vectors.preconditioner)
     return _scaled_square(tile, minor)
 
 
@@ -26,9 +28,9 @@ def extend(tile: Tile, turn: int, incoming: float, own: float) -> float:
     """Set each axis's basis vector in turn to `incoming` times the other's product, plus `own` times itself."""
     axis: Axis = tile.major.other if turn % 2 else tile.major
     square = 0.0
-    for part in tile.multiplied(axis, _BASIS, reads=Field.STEP | _BASIS, writes=_BASIS):
+    for part in tile.A.multiply(axis, _BASIS, reads=PRECONDITIONER | _BASIS, writes=_BASIS):
         product, basis = part.vectors.product, part[_BASIS]
-        product *= part.vectors.step
+        product *= part.vectors.preconditioner
         product *= incoming
         basis *= own
         basis += product
@@ -36,10 +38,15 @@ def extend(tile: Tile, turn: int, incoming: float, own: float) -> float:
     return square
 
 
+def finish(tile: Tile) -> None:
+    for space in tile:
+        space.rename(_BASIS, CANDIDATE)
+
+
 def _scaled_square(tile: Tile, part: Part) -> float:
     work = tile.backend.xp.square(part[_BASIS], out=part.vectors.product)
-    work /= part.vectors.step
-    return float(work[part.counted_from :].sum())
+    work /= part.vectors.preconditioner
+    return float(work[part.first_owned :].sum())
 
 
 def _noise(index: Indices) -> Floats:

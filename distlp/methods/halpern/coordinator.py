@@ -7,12 +7,14 @@ from typing import ClassVar
 import numpy as np
 
 from distlp.kernels.interface import StepSizes
+from distlp.linalg.vectors import PRECONDITIONER, Vector
 from distlp.methods import iterates
-from distlp.methods.halpern import fitted_steps
+from distlp.methods.halpern import fitted_steps, worker
 from distlp.methods.halpern.fitted_steps import Mixture
 from distlp.methods.halpern.norm_estimate import SAFE_STEP, longest_step, should_estimate_norm
 from distlp.methods.primal_weight import next_weight
 from distlp.methods.restart import RestartRule
+from distlp.methods.scaling.pock_chambolle import DISTANCE, SCALE
 from distlp.methods.state import RunState
 from distlp.methods.termination.kkt import Measures
 from distlp.model.axis import Axis
@@ -38,6 +40,8 @@ class HalpernState:
 
 class Halpern:
     State: ClassVar[type] = HalpernState
+    vectors: ClassVar[tuple[Vector, ...]] = SCALE, DISTANCE
+    metric: ClassVar[tuple[Vector, ...]] = PRECONDITIONER, DISTANCE
     restart_rule: ClassVar = RestartRule(sufficient_decay=0.2, necessary_decay=0.5, longest_epoch=0.15)
     steps_in_a_check: ClassVar = 1
 
@@ -54,7 +58,7 @@ class Halpern:
         if self._state.owes_norm and not self._budget.stop_reason():
             run.anchor_error = self._choose_step_size()
         sizes = StepSizes(tau=run.step_size / run.primal_weight, sigma=run.step_size * run.primal_weight)
-        shares = self._team.on_tiles(iterates.advance, sizes, range(run.age, run.age + steps), then_check=then_check)
+        shares = self._team.on_tiles(worker.advance, sizes, range(run.age, run.age + steps), then_check=then_check)
         return Measures.from_sums(shares, self._norms) if then_check else None
 
     def error(self, measures: Measures) -> float:
@@ -65,8 +69,8 @@ class Halpern:
         sums = np.sum(self._team.on_tiles(fitted_steps.measure_displacement, epoch_length), axis=0).tolist()
         means = [displacement / scale if scale > 0 else 0.0 for displacement, scale in sums]
         least = LEAST_DISTANCE if run.check.iterations - run.first_iteration < _LATE else LATE_LEAST_DISTANCE
-        if not run.keeps_preconditioner:
-            self._team.on_tiles(fitted_steps.update_distances, [_mixture(mean, least) for mean in means])
+        mixtures = None if run.keeps_preconditioner else [_mixture(mean, least) for mean in means]
+        self._team.on_tiles(fitted_steps.update_distances, mixtures)
         has_risen = self.error(measures) > _RISE * run.anchor_error
         run.primal_weight = next_weight(
             run.primal_weight, means[Axis.ROWS], means[Axis.COLS], imbalance=measures.imbalance, is_noise=has_risen

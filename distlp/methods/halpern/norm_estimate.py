@@ -28,11 +28,12 @@ def should_estimate_norm(
 
 
 def longest_step(team: Team, budget: Budget) -> float:
-    # eta = 0.998 / |A|_2
-    return SAFE_STEP / estimate_norm(team, budget)
+    norm = _estimate_norm(team, budget)
+    team.on_tiles(bidiagonal.finish)
+    return SAFE_STEP / norm
 
 
-def estimate_norm(team: Team, budget: Budget) -> float:
+def _estimate_norm(team: Team, budget: Budget) -> float:
     """Golub-Kahan bidiagonalisation: it needs about the square root of the power method's products.
 
     Its estimates rise towards the norm. Whenever they cannot be trusted, the known bound stands in.

@@ -6,17 +6,15 @@ from typing import ClassVar
 
 import numpy as np
 
-from distlp.linalg.vectors import Field
-from distlp.methods import iterates
+from distlp.linalg.vectors import ITERATE, PRECONDITIONER, Vector
 from distlp.methods.pdlp import worker
-from distlp.methods.pdlp.worker import AVERAGE, AdaptiveStep
+from distlp.methods.pdlp.worker import ACTIVITY, AVERAGE, AdaptiveStep
 from distlp.methods.primal_weight import bounded
 from distlp.methods.restart import RestartRule
 from distlp.methods.state import RunState
 from distlp.methods.termination.kkt import Measures
 from distlp.model.norms import Norms
 from distlp.runtime.executor import Team
-from distlp.runtime.shard import Shard
 from distlp.system.budget import Budget
 
 _LEAST_DISPLACEMENT = 1e-10
@@ -33,6 +31,8 @@ class PdlpState:
 
 class Pdlp:
     State: ClassVar[type] = PdlpState
+    vectors: ClassVar[tuple[Vector, ...]] = ACTIVITY, AVERAGE
+    metric: ClassVar[tuple[Vector, ...]] = (PRECONDITIONER,)
     restart_rule: ClassVar = RestartRule(sufficient_decay=0.2, necessary_decay=0.8, longest_epoch=0.36)
     steps_in_a_check: ClassVar = 0
 
@@ -41,22 +41,21 @@ class Pdlp:
         self._state = run.method = run.method or PdlpState()
 
     def start(self) -> Measures:
-        self._team.on_tiles(iterates.project)
-        self._team.on_tiles(worker.restart)
-        return self._measure(Field.POINT)
+        self._team.on_tiles(worker.start)
+        return self._measure(ITERATE)
 
     def advance(self, steps: int, *, then_check: bool) -> Measures | None:
         run, state = self._run, self._state
         before = AdaptiveStep(size=run.step_size, attempts=state.attempts, averaged=state.averaged)
         run.step_size, state.attempts, state.averaged = self._team.run(
-            Shard.take_adaptive_steps, before, run.primal_weight, steps
+            worker.take_steps, before, run.primal_weight, steps
         )[0]
         if not then_check:
             return None
-        current, average = self._measure(Field.POINT), self._measure(AVERAGE)
-        return average if self.error(average) <= self.error(current) else self._measure(Field.POINT)
+        current, average = self._measure(ITERATE), self._measure(AVERAGE)
+        return average if self.error(average) <= self.error(current) else self._measure(ITERATE)
 
-    def _measure(self, vector: Field) -> Measures:
+    def _measure(self, vector: Vector) -> Measures:
         return Measures.from_sums(self._team.on_tiles(worker.measure, vector), self._norms)
 
     def error(self, measures: Measures) -> float:

@@ -1,7 +1,4 @@
-"""A tile's share of classic PDLP: plain PDHG steps of adaptive size, and their running average.
-
-This method keeps its first scaling, so the two vectors that rescaling needs serve it otherwise.
-"""
+"""A tile's share of classic PDLP: plain PDHG steps of adaptive size, and their running average."""
 
 import math
 from typing import NamedTuple
@@ -11,13 +8,16 @@ import numpy as np
 from distlp.kernels.interface import StepSizes, Sum
 from distlp.linalg.communicator import Group
 from distlp.linalg.tile import Tile
-from distlp.linalg.vectors import Field
+from distlp.linalg.vectors import ANCHOR, CANDIDATE, DATA, ITERATE, NONE, PRECONDITIONER, PRODUCT, Vector, named
 from distlp.methods import iterates
+from distlp.methods.scaling.pock_chambolle import DISTANCE, SCALE
 from distlp.model.axis import Axis
 from distlp.model.pieces import Floats
+from distlp.runtime.shard import Shard
 
-AVERAGE = Field.REACH
-_ACTIVITY = Field.UNIT  # A x, on the rows
+AVERAGE = named("average")
+ACTIVITY = named("activity")
+"""A x, on the rows."""
 _LARGEST_STEP = 1e12
 
 
@@ -28,18 +28,29 @@ class AdaptiveStep(NamedTuple):
     """The sum of the step sizes in the average."""
 
 
+def start(tile: Tile) -> None:
+    """This method keeps its first preconditioner, so it takes over the memory of the vectors that made that."""
+    for space in tile:
+        if SCALE in space:
+            space.rename(SCALE, ACTIVITY)
+            space.rename(DISTANCE, AVERAGE)
+    iterates.project(tile)
+    restart(tile)
+
+
 def restart(tile: Tile) -> None:
     """z, its average and z0 become the candidate."""
     iterates.restart(tile)
     for axis in Axis:
-        for part in tile.parts(axis, Field.POINT, AVERAGE):
-            part[AVERAGE][...] = part.vectors.point
-    for part in tile.multiplied(Axis.ROWS, Field.POINT, writes=_ACTIVITY):
-        part[_ACTIVITY][...] = part.vectors.product
+        for part in tile[axis].parts(ITERATE, AVERAGE):
+            part[AVERAGE][...] = part.vectors.iterate
+    for part in tile.A.multiply(Axis.ROWS, ITERATE, writes=ACTIVITY):
+        part[ACTIVITY][...] = part.vectors.product
 
 
-def take_steps(tile: Tile, everyone: Group, pace: AdaptiveStep, weight: float, count: int) -> AdaptiveStep:
+def take_steps(shard: Shard, pace: AdaptiveStep, weight: float, count: int) -> AdaptiveStep:
     """A step that turns out too long is dropped, but counts. All ranks return the same."""
+    tile, everyone = shard.tile, shard.all_ranks
     for _ in range(count):
         limit = _try_step(tile, everyone, StepSizes(pace.size / weight, pace.size * weight), weight)
         if pace.size <= limit:
@@ -54,13 +65,13 @@ def take_steps(tile: Tile, everyone: Group, pace: AdaptiveStep, weight: float, c
 def _try_step(tile: Tile, everyone: Group, sizes: StepSizes, weight: float) -> float:
     """Make T(z) the candidate. Returns the longest step that this move shows to be safe."""
     backend, before = tile.backend, 0.0
-    reads, writes = Field.DATA | Field.POINT, Field.CANDIDATE | Field.PRODUCT
-    for part in tile.multiplied(Axis.COLS, Field.POINT, reads=reads, writes=writes):
-        backend.propose(Axis.COLS, part.vectors, sizes, part.counted_from)
-    for part in tile.multiplied(Axis.ROWS, Field.PRODUCT, reads=reads | _ACTIVITY, writes=writes):
-        backend.propose(Axis.ROWS, part.vectors, sizes, part.counted_from)
-        counted = slice(part.counted_from, None)
-        before += backend.dot((part.vectors.candidate - part.vectors.point)[counted], part[_ACTIVITY][counted])
+    reads, writes = DATA | ITERATE, CANDIDATE | PRODUCT
+    for part in tile.A.multiply(Axis.COLS, ITERATE, reads=reads, writes=writes):
+        backend.propose(Axis.COLS, part.vectors.operands, sizes, part.first_owned)
+    for part in tile.A.multiply(Axis.ROWS, PRODUCT, reads=reads | ACTIVITY, writes=writes):
+        backend.propose(Axis.ROWS, part.vectors.operands, sizes, part.first_owned)
+        counted = slice(part.first_owned, None)
+        before += backend.dot((part.vectors.candidate - part.vectors.iterate)[counted], part[ACTIVITY][counted])
     sums = backend.take_sums()
     # |dz|^2 in the weighted norm, and 2 dy'A dx = dy'A (2 x+ - x) - dy'A x
     totals = np.array([weight * sums[Sum.PRIMAL_MOVE] + sums[Sum.DUAL_MOVE] / weight, sums[Sum.COUPLING] - before])
@@ -70,9 +81,9 @@ def _try_step(tile: Tile, everyone: Group, sizes: StepSizes, weight: float) -> f
 
 def _accept(tile: Tile, share: float) -> None:
     for axis in Axis:
-        rows = _ACTIVITY if axis is Axis.ROWS else Field.NONE
-        for part in tile.parts(axis, Field.CANDIDATE | Field.PRODUCT | AVERAGE | rows, Field.POINT | AVERAGE | rows):
-            point, work, average, activity = part.vectors.point, part.vectors.product, part[AVERAGE], part[_ACTIVITY]
+        rows = ACTIVITY if axis is Axis.ROWS else NONE
+        for part in tile[axis].parts(CANDIDATE | PRODUCT | AVERAGE | rows, ITERATE | AVERAGE | rows):
+            point, work, average, activity = part.vectors.iterate, part.vectors.product, part[AVERAGE], part[ACTIVITY]
             point[...] = part.vectors.candidate
             if axis is Axis.ROWS:
                 activity += work
@@ -82,9 +93,9 @@ def _accept(tile: Tile, share: float) -> None:
             average += work
 
 
-def measure(tile: Tile, field: Field) -> Floats:
+def measure(tile: Tile, vector: Vector) -> Floats:
     """Make z or its average the candidate, and measure it."""
-    iterates.project(tile, field)
+    iterates.project(tile, vector)
     return iterates.measure(tile)
 
 
@@ -92,8 +103,8 @@ def squared_displacement(tile: Tile) -> Floats:
     """By axis: from the anchor to the candidate, in the scaled space."""
     sums = np.zeros(2)
     for axis in Axis:
-        for part in tile.parts(axis, Field.STEP | Field.ANCHOR | Field.CANDIDATE):
-            counted = slice(part.counted_from, None)
+        for part in tile[axis].parts(PRECONDITIONER | ANCHOR | CANDIDATE):
+            counted = slice(part.first_owned, None)
             travel = part.vectors.candidate[counted] - part.vectors.anchor[counted]
-            sums[axis] += tile.backend.dot(travel, travel / part.vectors.step[counted])
+            sums[axis] += tile.backend.dot(travel, travel / part.vectors.preconditioner[counted])
     return sums

@@ -33,12 +33,12 @@ _MOST_ABOVE_FORCED = 1e3
 def precondition(team: Team, budget: Budget) -> tuple[Norms, float]:
     """Returns the norms for the stopping test, and the first primal weight."""
     budget.meter("scaling", 0, None)
-    team.on_tiles(worker.reset)
+    team.on_tiles(worker.begin)
     _find_units(team, budget)
     for _ in range(_RUIZ_PASSES):
         if budget.stop_reason() or max(team.on_tiles(worker.equilibrate)) == 0.0:
             break
-    team.on_tiles(worker.adopt)
+    team.on_tiles(worker.finish)
     return survey_data(team)
 
 

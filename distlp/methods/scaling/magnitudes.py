@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
-from distlp.kernels.interface import Array, Vectors
+from distlp.kernels.interface import Array
+from distlp.linalg.space import Space
 from distlp.linalg.tile import Tile
-from distlp.linalg.vectors import Field
+from distlp.linalg.vectors import BOUNDS, COST, DATA, LocalVectors
+from distlp.methods.scaling.pock_chambolle import SCALE
 from distlp.model.axis import Axis
 from distlp.model.pieces import Floats
 
@@ -81,38 +82,33 @@ def survey(tile: Tile, zero: float, huge_cost: float) -> tuple[Magnitudes, Magni
         data, forced = (xp.where(xp.abs(each) > zero, each * scale, 0.0) ** 2 for each in (data, forced))
         magnitudes.take(tile.backend.to_host(data), float(forced.sum()))
 
-    for axis in Axis:
-        for part in tile.parts(axis, Field.DATA | Field.UNIT):
-            for _, lines in part.chunks(part.counted_from):
-                root, counts = xp.sqrt(lines.step), lines.unit != IDLE_UNIT
-                nearest = xp.minimum(xp.maximum(0.0, lines.lower), lines.upper)
+    for axis, space in zip(Axis, tile, strict=True):
+        for part in space.parts(DATA | SCALE):
+            for _, lines in part.chunks(part.first_owned):
+                # Classic PDLP keeps no scales, and comes here without them only from an old checkpoint.
+                root, counts = xp.sqrt(lines.preconditioner), lines.scale != IDLE_UNIT if SCALE in space else True
+                nearest = space.domain.project(lines, 0.0)
                 scale = root * counts if axis is Axis.ROWS else counts * (xp.abs(lines.cost) * root <= huge_cost) / root
-                take(bounds[axis], least_bound(xp, lines), nearest, scale)
+                take(bounds[axis], space.domain.magnitude(lines), nearest, scale)
                 del nearest, scale  # a GPU's memory is counted closely
                 if axis is Axis.COLS:
-                    take(costs, lines.cost, unblocked_costs(xp, lines), root * counts)
+                    take(costs, lines.cost, unblocked_costs(space, lines), root * counts)
     return *bounds, costs
 
 
-def unblocked_costs(xp: Any, columns: Vectors) -> Array:
+def unblocked_costs(space: Space, columns: LocalVectors) -> Array:
     """The costs, but zero where a finite bound stops the column on the way that its cost sends it."""
-    return columns.cost * xp.isinf(xp.where(columns.cost > 0.0, columns.lower, columns.upper))
-
-
-def least_bound(xp: Any, lines: Vectors) -> Array:
-    """The lesser magnitude of each line's finite nonzero bounds, or zero if it has none."""
-    least = xp.minimum(*(xp.where(bound == 0.0, xp.inf, xp.abs(bound)) for bound in (lines.lower, lines.upper)))
-    return xp.where(least < xp.inf, least, 0.0)
+    return columns.cost * space.xp.isinf(space.domain.minimiser(columns, columns.cost))
 
 
 def squared_norms(tile: Tile) -> Floats:
     """Of b and of c, as PDLP's test has them."""
     xp, squares = tile.backend.xp, np.zeros(len(Axis))
     for axis in Axis:
-        for part in tile.parts(axis, Field.COST | Field.BOUNDS):
-            for span, lines in part.chunks(part.counted_from):
+        for part in tile[axis].parts(COST | BOUNDS):
+            for span, lines in part.chunks(part.first_owned):
                 data = lines.cost
                 if axis is Axis.ROWS:
-                    data = xp.maximum(*(xp.where(xp.isfinite(b), xp.abs(b), 0.0) for b in (lines.lower, lines.upper)))
+                    data = xp.maximum(*(xp.where(xp.isfinite(b), b, 0.0) for b in tile[axis].domain.bound_sizes(lines)))
                 squares[axis] += tile.backend.dot(data, data) * ((span.stop - span.start) // data.size)
     return squares

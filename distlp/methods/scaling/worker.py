@@ -7,24 +7,27 @@ from typing import Any
 
 import numpy as np
 
-from distlp.kernels.interface import Array, Product, Vectors
+from distlp.kernels.interface import Array, Product
+from distlp.linalg.space import Space
 from distlp.linalg.tile import Tile
-from distlp.linalg.vectors import Field, Part
-from distlp.methods.halpern.fitted_steps import derive_steps
-from distlp.methods.scaling.magnitudes import (
-    EXPONENTS,
-    FAR,
-    IDLE_UNIT,
-    ROUNDED_ZERO,
-    exponents_of,
-    least_bound,
-    unblocked_costs,
+from distlp.linalg.vectors import (
+    ANCHOR,
+    DATA,
+    NONE,
+    PRECONDITIONER,
+    PRODUCT,
+    LocalVectors,
+    Part,
+    Vector,
+    VectorSet,
+    named,
 )
+from distlp.methods.scaling.magnitudes import EXPONENTS, FAR, IDLE_UNIT, ROUNDED_ZERO, exponents_of, unblocked_costs
+from distlp.methods.scaling.pock_chambolle import DISTANCE, SCALE, derive_preconditioner
 from distlp.model.axis import Axis
 from distlp.model.pieces import Floats, Indices
 
-_SCALE, _FLOOR, _LAST = Field.UNIT, Field.REACH, Field.ANCHOR
-"""Reaches and anchors are not in use until the iteration starts."""
+_FLOOR, _PREVIOUS = named("floor"), named("previous_scale")
 _PULL = 0.3
 """How far a line's unit moves towards what its bound or cost suggests, as a share of the way in logarithms."""
 _FARTHEST_PULL = 33
@@ -33,18 +36,20 @@ _LARGEST_UNIT = 1e80
 """A line that lies wholly in the tail of a Gaussian would otherwise overflow."""
 
 
-def reset(tile: Tile) -> None:
-    tile.widen_steps()
-    for axis in Axis:
-        for part in tile.parts(axis, Field.NONE, _SCALE | _LAST):
-            part[_SCALE].fill(1.0)
-            part[_LAST].fill(1.0)
+def begin(tile: Tile) -> None:
+    """Set all scales to 1. The anchor is not in use yet, so its memory is borrowed until `finish`."""
+    for space in tile:
+        space.allocate(PRECONDITIONER, SCALE, _FLOOR)
+        space.rename(ANCHOR, _PREVIOUS)
+        for part in space.parts(NONE, SCALE | _PREVIOUS):
+            part.vectors.scale.fill(1.0)
+            part.vectors.previous_scale.fill(1.0)
 
 
 def range_of_maxima(tile: Tile, axis: Axis) -> tuple[float, float]:
     """The least and the greatest of the lines' largest entries, while all units are 1. Empty lines do not count."""
     xp, least, greatest = tile.backend.xp, math.inf, 0.0
-    for part in tile.multiplied(axis, _SCALE, kind=Product.ABS_MAX):
+    for part in tile.A.multiply(axis, SCALE, kind=Product.ABS_MAX):
         for _, lines in part.chunks():
             least = min(least, float(xp.where(lines.product > 0.0, lines.product, xp.inf).min()))
             greatest = max(greatest, float(lines.product.max()))
@@ -54,10 +59,10 @@ def range_of_maxima(tile: Tile, axis: Axis) -> tuple[float, float]:
 def normalise(tile: Tile, axis: Axis) -> None:
     """Scale each line so that its largest entry is 1."""
     xp = tile.backend.xp
-    for part in tile.multiplied(axis, _SCALE, reads=_SCALE, writes=_SCALE, kind=Product.ABS_MAX):
+    for part in tile.A.multiply(axis, SCALE, reads=SCALE, writes=SCALE, kind=Product.ABS_MAX):
         for _, lines in part.chunks():
-            lines.unit[...] = xp.where(
-                lines.product > 0.0, 1.0 / xp.maximum(lines.product, 1 / _LARGEST_UNIT), lines.unit
+            lines.scale[...] = xp.where(
+                lines.product > 0.0, 1.0 / xp.maximum(lines.product, 1 / _LARGEST_UNIT), lines.scale
             )
 
 
@@ -69,13 +74,15 @@ def set_floors(tile: Tile, axis: Axis, negligible: float) -> bool:
     """
 
     def floors_of(part: Part) -> Array:
-        return negligible / part[_SCALE]
+        return negligible / part[SCALE]
 
     has_floors = False
-    for part, (vote,) in tile.products(axis, itemgetter(_SCALE), _SCALE, _SCALE, [Product.VOTE], _FLOOR, floors_of):
+    for part, (vote,) in tile.A.products(
+        axis, itemgetter(SCALE), made_from=SCALE, kinds=[Product.VOTE], reads=SCALE, writes=_FLOOR, floors_of=floors_of
+    ):
         for span, lines in part.chunks():
-            lines.reach[...] = (vote[span] < 0.0) * negligible / lines.unit
-            has_floors |= bool(lines.reach.any())
+            lines.floor[...] = (vote[span] < 0.0) * negligible / lines.scale
+            has_floors |= bool(lines.floor.any())
     return has_floors
 
 
@@ -87,38 +94,46 @@ def centre(tile: Tile, axis: Axis, root: Product, has_floors: bool) -> float:
     """
     xp, change = tile.backend.xp, 1.0
 
-    def sums(kind: Product, reads: Field, writes: Field) -> Any:
+    def sums(kind: Product, reads: VectorSet, writes: VectorSet) -> Any:
         floors_of = partial(_root, xp, kind, _FLOOR) if has_floors else itemgetter(_FLOOR)
-        return tile.products(axis, partial(_root, xp, kind, _SCALE), _SCALE, reads | _FLOOR, [kind], writes, floors_of)
+        return tile.A.products(
+            axis,
+            partial(_root, xp, kind, SCALE),
+            made_from=SCALE,
+            kinds=[kind],
+            reads=reads | _FLOOR,
+            writes=writes,
+            floors_of=floors_of,
+        )
 
-    for part, (of_roots,) in sums(root, Field.NONE, Field.PRODUCT):
+    for part, (of_roots,) in sums(root, NONE, PRODUCT):
         part.vectors.product[...] = of_roots
-    for part, (of_squares,) in sums(Product(root - 1), Field.PRODUCT | _SCALE | _LAST, _SCALE | _LAST):
+    for part, (of_squares,) in sums(Product(root - 1), PRODUCT | SCALE | _PREVIOUS, SCALE | _PREVIOUS):
         for span, lines in part.chunks():
             units = lines.product / of_squares[span]
             for _ in range(root.square_roots):
                 units *= units
             xp.minimum(units, _LARGEST_UNIT, out=units)
             is_found = lines.product > 0.0  # an empty line keeps its scale
-            factors = xp.where(is_found, units / lines.anchor, 1.0)
+            factors = xp.where(is_found, units / lines.previous_scale, 1.0)
             change = max(change, float(factors.max()), 1 / max(float(factors.min()), 1e-300))
-            lines.unit[...] = lines.anchor[...] = xp.where(is_found, units, lines.unit)
+            lines.scale[...] = lines.previous_scale[...] = xp.where(is_found, units, lines.scale)
     return change
 
 
-def _root(xp: Any, kind: Product, field: Field, part: Part) -> Array:
-    vector = xp.sqrt(part[field])
+def _root(xp: Any, kind: Product, vector: Vector, part: Part) -> Array:
+    root = xp.sqrt(part[vector])
     for _ in range(kind.square_roots - 1):
-        xp.sqrt(vector, out=vector)
-    return vector
+        xp.sqrt(root, out=root)
+    return root
 
 
 def count_data(tile: Tile, axis: Axis) -> Floats:
     """How many of the axis's scaled bounds or costs have each binary exponent."""
     xp, counts = tile.backend.xp, np.zeros(EXPONENTS)
-    for part in tile.parts(axis, Field.DATA | _SCALE):
-        for _, lines in part.chunks(part.counted_from):
-            found = xp.bincount(exponents_of(_scaled_data(xp, axis, lines)), minlength=EXPONENTS)
+    for part in tile[axis].parts(DATA | SCALE):
+        for _, lines in part.chunks(part.first_owned):
+            found = xp.bincount(exponents_of(_scaled_data(tile[axis], lines)), minlength=EXPONENTS)
             counts += tile.backend.to_host(found)
     counts[0] = 0
     return counts
@@ -130,21 +145,21 @@ def pull(tile: Tile, axis: Axis, typical: float) -> None:
     Entries compare a line only with its neighbours. Bounds and costs compare it with all others at once.
     """
     xp = tile.backend.xp
-    for part in tile.parts(axis, Field.DATA | _SCALE, _SCALE):
+    for part in tile[axis].parts(DATA | SCALE, SCALE):
         for _, lines in part.chunks():
-            data = _scaled_data(xp, axis, lines)
+            data = _scaled_data(tile[axis], lines)
             distance = xp.log2(xp.where(data > 0.0, data / typical, 1.0))
             distance *= xp.maximum(1.0 - (distance / _FARTHEST_PULL) ** 2, 0.0) ** 2  # Tukey's biweight
-            lines.unit[...] *= xp.exp2(-_PULL * distance)
+            lines.scale[...] *= xp.exp2(-_PULL * distance)
 
 
-def _scaled_data(xp: Any, axis: Axis, lines: Vectors) -> Array:
-    data = _data(xp, axis, lines)
-    return lines.unit * xp.where(data > ROUNDED_ZERO, data, 0.0)
+def _scaled_data(space: Space, lines: LocalVectors) -> Array:
+    data = _data(space, lines)
+    return lines.scale * space.xp.where(data > ROUNDED_ZERO, data, 0.0)
 
 
-def _data(xp: Any, axis: Axis, lines: Vectors) -> Array:
-    return least_bound(xp, lines) if axis is Axis.ROWS else xp.abs(lines.cost)
+def _data(space: Space, lines: LocalVectors) -> Array:
+    return space.domain.magnitude(lines) if space.axis is Axis.ROWS else space.xp.abs(lines.cost)
 
 
 def lift(tile: Tile, axis: Axis, typical: list[float]) -> bool:
@@ -156,19 +171,21 @@ def lift(tile: Tile, axis: Axis, typical: list[float]) -> bool:
     xp, has_lifted = tile.backend.xp, False
 
     def near_units(part: Part) -> Array:
-        units = part[_SCALE].copy()
+        units = part[SCALE].copy()
         for span, lines in part.chunks():
-            data = xp.abs(lines.cost) if axis is Axis.ROWS else xp.minimum(xp.abs(lines.lower), xp.abs(lines.upper))
-            units[span] *= data * lines.unit <= FAR * typical[axis.other]
+            data = xp.abs(lines.cost) if axis is Axis.ROWS else xp.minimum(*tile[Axis.ROWS].domain.bound_sizes(lines))
+            units[span] *= data * lines.scale <= FAR * typical[axis.other]
         return units
 
-    fields = Field.DATA | _SCALE
-    for part, (largest,) in tile.products(axis, near_units, fields, fields, [Product.ABS_MAX], _SCALE):
+    used = DATA | SCALE
+    for part, (largest,) in tile.A.products(
+        axis, near_units, made_from=used, kinds=[Product.ABS_MAX], reads=used, writes=SCALE
+    ):
         for span, lines in part.chunks():
-            data = _data(xp, axis, lines) / typical[axis]
+            data = _data(tile[axis], lines) / typical[axis]
             size = xp.maximum(largest[span], data)
-            is_held_down = (size * lines.unit < 1 / FAR) & (data > 0.0)
-            lines.unit[...] = xp.where(is_held_down, xp.minimum(1.0 / size, _LARGEST_UNIT), lines.unit)
+            is_held_down = (size * lines.scale < 1 / FAR) & (data > 0.0)
+            lines.scale[...] = xp.where(is_held_down, xp.minimum(1.0 / size, _LARGEST_UNIT), lines.scale)
             has_lifted |= bool(is_held_down.any())
     return has_lifted
 
@@ -178,9 +195,9 @@ def equilibrate(tile: Tile) -> float:
     xp, norm = tile.backend.xp, Product.ABS_MAX
 
     def rescale(axis: Axis, part: Part) -> float:
-        norms, scale = part.vectors.product, part[_SCALE]
+        norms, scale = part.vectors.product, part[SCALE]
         if part.length and float(norms.min()) == 0.0:
-            _set_idle_lines_aside(xp, axis, part)
+            _mark_idle_lines(tile[axis], part)
         norms *= scale
         norms += norms == 0.0  # an empty line keeps its scale
         distance = max(float(norms.max()) - 1.0, 1.0 - float(norms.min())) if norms.size else 0.0
@@ -189,34 +206,36 @@ def equilibrate(tile: Tile) -> float:
         return distance
 
     # The minor scale changes last, so that both axes see the other's old scale.
-    (minor,) = tile.multiplied(tile.major.other, _SCALE, kind=norm)
-    major = tile.multiplied(tile.major, _SCALE, reads=Field.DATA | _SCALE, writes=_SCALE, kind=norm)
+    (minor,) = tile.A.multiply(tile.major.other, SCALE, kind=norm)
+    major = tile.A.multiply(tile.major, SCALE, reads=DATA | SCALE, writes=SCALE, kind=norm)
     distances = [rescale(tile.major, part) for part in major]
     return max([rescale(tile.major.other, minor), *distances])
 
 
-def _set_idle_lines_aside(xp: Any, axis: Axis, part: Part) -> None:
+def _mark_idle_lines(space: Space, part: Part) -> None:
     """Nothing relates an empty line's units to the others'. If it has an optimum, one long step takes it there."""
     for _, lines in part.chunks():
-        if axis is Axis.ROWS:
-            has_optimum = (lines.lower <= 0.0) & (lines.upper >= 0.0)
+        if space.axis is Axis.ROWS:
+            has_optimum = space.domain.project(lines, 0.0) == 0.0
         else:
-            has_optimum = unblocked_costs(xp, lines) == 0.0
-        lines.unit[...] = xp.where((lines.product == 0.0) & has_optimum, IDLE_UNIT, lines.unit)
+            has_optimum = unblocked_costs(space, lines) == 0.0
+        lines.scale[...] = space.xp.where((lines.product == 0.0) & has_optimum, IDLE_UNIT, lines.scale)
 
 
-def adopt(tile: Tile) -> None:
-    """Expect each line to travel by its unit."""
-    for axis in Axis:
-        for part in tile.parts(axis, _SCALE, Field.REACH):
-            part.vectors.reach[...] = part[_SCALE]
-    derive_steps(tile)
+def finish(tile: Tile) -> None:
+    """Derive the first preconditioner, expecting each line to move by its scale."""
+    for space in tile:
+        space.rename(_PREVIOUS, ANCHOR)
+        space.rename(_FLOOR, DISTANCE)
+        for part in space.parts(SCALE, DISTANCE):
+            part.vectors.distance[...] = part.vectors.scale
+    derive_preconditioner(tile)
 
 
 def units_of(tile: Tile, axis: Axis) -> list[tuple[Indices, Floats]]:
     """Global indices and units on the host, part by part. An idle line's is given as 1."""
     found = []
-    for part in tile.parts(axis, _SCALE):
-        units, lines = tile.backend.to_host(part[_SCALE]), np.arange(part.lines.start, part.lines.stop)
-        found.append((tile.global_indices[axis](lines), np.where(units == IDLE_UNIT, 1.0, units)))
+    for part in tile[axis].parts(SCALE):
+        units, lines = tile.backend.to_host(part[SCALE]), np.arange(part.lines.start, part.lines.stop)
+        found.append((tile[axis].global_indices(lines), np.where(units == IDLE_UNIT, 1.0, units)))
     return found

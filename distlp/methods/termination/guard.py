@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from distlp.kernels.interface import Array, Product, Vectors
+from distlp.kernels.interface import Array, Product
+from distlp.linalg.space import Space
 from distlp.linalg.tile import Tile
-from distlp.linalg.vectors import Field
-from distlp.methods.scaling.magnitudes import least_bound
+from distlp.linalg.vectors import CANDIDATE, DATA, NONE, PRODUCT, LocalVectors, VectorSet
 from distlp.model.axis import Axis
 from distlp.model.pieces import Floats
 from distlp.model.tolerances import DISTANT_BOUND
@@ -34,7 +34,7 @@ def tally(tile: Tile, axis: Axis, slack: float) -> Floats:
     """Add up the lines of the candidate that was measured last, which may be violated by `slack` of their size."""
     sums = np.zeros(len(Tally))
     for part, (terms,) in candidate_products(tile, axis, [Product.ABS_SUM]):
-        for span, lines in part.chunks(part.counted_from):
+        for span, lines in part.chunks(part.first_owned):
             sums += _tally(tile, axis, lines, terms[span], tile.backend.xp.abs(lines.candidate), slack)
     return sums
 
@@ -47,26 +47,26 @@ def tally_at_entry_prices(tile: Tile, axis: Axis, slack: float, *, least: tuple[
     The candidate must be measured again afterwards.
     """
     xp, sums, least_size = tile.backend.xp, np.zeros(len(Tally)), least[axis.other]
-    for part, (sizes,) in candidate_products(tile, axis.other, [Product.ABS_SUM], writes=Field.PRODUCT):
+    for part, (sizes,) in candidate_products(tile, axis.other, [Product.ABS_SUM], writes=PRODUCT):
         for span, lines in part.chunks():
-            size = sizes[span] + (xp.abs(lines.cost) if axis is Axis.ROWS else least_bound(xp, lines))
-            lines.product[...] = 1.0 / (size + least_size / xp.sqrt(lines.step))
-    for part in tile.multiplied(axis, Field.PRODUCT, writes=Field.PRODUCT, kind=Product.ABS_MAX):
+            size = sizes[span] + (xp.abs(lines.cost) if axis is Axis.ROWS else tile[axis.other].domain.magnitude(lines))
+            lines.product[...] = 1.0 / (size + least_size / xp.sqrt(lines.preconditioner))
+    for part in tile.A.multiply(axis, PRODUCT, writes=PRODUCT, kind=Product.ABS_MAX):
         part.vectors.product[...] = xp.where(part.vectors.product > 0.0, 1.0 / part.vectors.product, 0.0)
     for part, (product, terms) in candidate_products(tile, axis, [Product.PLAIN, Product.ABS_SUM]):
-        for span, lines in part.chunks(part.counted_from):
-            sums += _tally(tile, axis, lines._replace(product=product[span]), terms[span], lines.product, slack)
+        for span, lines in part.chunks(part.first_owned):
+            sums += _tally(tile, axis, lines.replaced(product=product[span]), terms[span], lines.product, slack)
     return sums
 
 
-def candidate_products(tile: Tile, axis: Axis, kinds: list[Product], writes: Field = Field.NONE) -> Any:
-    reads = Field.DATA | Field.CANDIDATE | Field.PRODUCT
-    return tile.products(axis, itemgetter(Field.CANDIDATE), Field.CANDIDATE, reads, kinds, writes)
+def candidate_products(tile: Tile, axis: Axis, kinds: list[Product], writes: VectorSet = NONE) -> Any:
+    reads = DATA | CANDIDATE | PRODUCT
+    return tile.A.products(axis, itemgetter(CANDIDATE), made_from=CANDIDATE, kinds=kinds, reads=reads, writes=writes)
 
 
-def _tally(tile: Tile, axis: Axis, lines: Vectors, size: Array, price: Array, slack: float) -> list[float]:
+def _tally(tile: Tile, axis: Axis, lines: LocalVectors, size: Array, price: Array, slack: float) -> list[float]:
     xp = tile.backend.xp
-    excess, datum = excess_of(xp, axis, lines)
+    excess, datum = excess_of(tile[axis], lines)
     size += datum
     violated = xp.flatnonzero(xp.abs(excess, out=excess) > slack * size)
     totals = [size.size, tile.backend.dot(xp.abs(lines.candidate, out=excess), size), violated.size]
@@ -75,13 +75,14 @@ def _tally(tile: Tile, axis: Axis, lines: Vectors, size: Array, price: Array, sl
     return totals + [float(each.sum()) for each in found]
 
 
-def excess_of(xp: Any, axis: Axis, lines: Vectors) -> tuple[Array, Array]:
+def excess_of(space: Space, lines: LocalVectors) -> tuple[Array, Array]:
     """By how much each `product` is too high or too low, and the magnitude of the bound or cost that it misses."""
-    if axis is Axis.ROWS:
-        nearest = xp.minimum(xp.maximum(lines.product, lines.lower), lines.upper)
+    xp = space.xp
+    if space.axis is Axis.ROWS:
+        nearest = space.domain.project(lines, lines.product)
         excess = lines.product - nearest
         nearest *= excess != 0.0
         return excess, xp.abs(nearest, out=nearest)
     excess, x = lines.product - lines.cost, lines.candidate
-    excess *= xp.abs(x - xp.where(excess < 0.0, lines.lower, lines.upper)) > DISTANT_BOUND * xp.abs(x)
+    excess *= xp.abs(x - space.domain.maximiser(lines, excess)) > DISTANT_BOUND * xp.abs(x)
     return excess, xp.abs(lines.cost)

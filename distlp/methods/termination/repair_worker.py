@@ -2,7 +2,7 @@
 
 from distlp.kernels.interface import Array, Product
 from distlp.linalg.tile import Tile
-from distlp.linalg.vectors import Field, Part
+from distlp.linalg.vectors import BOUNDS, CANDIDATE, PRECONDITIONER, PRODUCT, Part
 from distlp.methods.termination.guard import candidate_products, excess_of
 from distlp.model.axis import Axis
 
@@ -18,9 +18,9 @@ def mark(tile: Tile, axis: Axis, slack: float) -> int:
     Returns how many lines are marked.
     """
     xp, marked, kinds = tile.backend.xp, 0, [Product.PLAIN, Product.ABS_SUM]
-    for part, (product, magnitude) in candidate_products(tile, axis, kinds, writes=Field.PRODUCT):
+    for part, (product, magnitude) in candidate_products(tile, axis, kinds, writes=PRODUCT):
         for span, lines in part.chunks():
-            excess, datum = excess_of(xp, axis, lines._replace(product=product[span]))
+            excess, datum = excess_of(tile[axis], lines.replaced(product=product[span]))
             terms = magnitude[span]
             violated = xp.flatnonzero((xp.abs(excess) > slack * (terms + datum)) & (terms > 0.0))
             lines.product.fill(0.0)
@@ -31,21 +31,25 @@ def mark(tile: Tile, axis: Axis, slack: float) -> int:
 
 def move(tile: Tile, axis: Axis) -> None:
     """Scale each of the other axis's values by the mean of the factors that its marked lines ask for."""
-    xp, marks = tile.backend.xp, Field.STEP | Field.PRODUCT
+    xp, marks = tile.backend.xp, PRECONDITIONER | PRODUCT
 
     def weights(part: Part) -> Array:
-        return xp.sqrt(part.vectors.step) * ((part.vectors.product != 0.0) + _UNMARKED_WEIGHT)
+        return xp.sqrt(part.vectors.preconditioner) * ((part.vectors.product != 0.0) + _UNMARKED_WEIGHT)
 
     def requests(part: Part) -> Array:
-        return xp.sqrt(part.vectors.step) * part.vectors.product
+        return xp.sqrt(part.vectors.preconditioner) * part.vectors.product
 
-    for part, (total,) in tile.products(axis.other, weights, marks, Field.NONE, [Product.ABS_SUM], Field.PRODUCT):
+    for part, (total,) in tile.A.products(
+        axis.other, weights, made_from=marks, kinds=[Product.ABS_SUM], writes=PRODUCT
+    ):
         part.vectors.product[...] = total
-    reads = Field.BOUNDS | Field.CANDIDATE | Field.PRODUCT
-    for part, (asked,) in tile.products(axis.other, requests, marks, reads, [Product.PLAIN], Field.CANDIDATE):
+    reads = BOUNDS | CANDIDATE | PRODUCT
+    for part, (asked,) in tile.A.products(
+        axis.other, requests, made_from=marks, kinds=[Product.PLAIN], reads=reads, writes=CANDIDATE
+    ):
         for span, lines in part.chunks():
             moved, values = xp.flatnonzero(asked[span]), lines.candidate
             factors = 1.0 - xp.sign(values[moved]) * asked[span][moved] / lines.product[moved]
             values[moved] *= xp.where(factors < _LEAST_FACTOR, 0.0, factors)
             if axis is Axis.ROWS:
-                xp.minimum(xp.maximum(values, lines.lower, out=values), lines.upper, out=values)
+                tile[Axis.COLS].domain.project(lines, values, out=values)

@@ -7,10 +7,12 @@ import logging
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
+from typing import Concatenate
 
 import numpy as np
 
-from distlp.linalg.vectors import Field
+from distlp.linalg.vectors import CANDIDATE
 from distlp.messages.progress import Phase
 from distlp.methods.certificates.coordinator import AXIS_OF, proves
 from distlp.methods.certificates.worker import Ray
@@ -18,13 +20,15 @@ from distlp.methods.driver import Context, solve_tiles
 from distlp.methods.state import WorkingSetState
 from distlp.methods.termination.criteria import Lines
 from distlp.methods.termination.kkt import Check, Measures
+from distlp.methods.working_set import worker
 from distlp.methods.working_set.sizing import LARGEST_SHARE, Extent
 from distlp.methods.working_set.worker import WorkingSet
 from distlp.model.axis import Axis
 from distlp.model.norms import Norms
 from distlp.model.pieces import Floats
+from distlp.options import Device
 from distlp.result import Status
-from distlp.runtime.shard import Shard
+from distlp.runtime.executor import Answer, Arguments, Team
 
 logger = logging.getLogger(__name__)
 
@@ -42,8 +46,17 @@ _WORK_PER_HOLDER = 150_000
 """Entries and lines of the restricted LP that a rank needs to be worth an all-reduce in every step."""
 
 
+def on_working_sets(
+    team: Team,
+    function: Callable[Concatenate[WorkingSet, Arguments], Answer],
+    *args: Arguments.args,
+    **kwargs: Arguments.kwargs,
+) -> list[Answer]:
+    return team.run(worker.call, partial(function, **kwargs), *args)
+
+
 class WorkingSetMethod:
-    def __init__(self, context: Context, extent: Extent, device: str, fits: Callable[[float, int], bool]) -> None:
+    def __init__(self, context: Context, extent: Extent, device: Device, fits: Callable[[float, int], bool]) -> None:
         """`fits` says whether a rank has the memory for so many columns, and to list so many for each row."""
         self._context, self._team, self._test, self._budget = context, context.team, context.test, context.budget
         self._extent, self._device, self._fits = extent, device, fits
@@ -62,13 +75,17 @@ class WorkingSetMethod:
         self._context.state.working_set = None
         return status, check
 
+    def give_up(self) -> None:
+        """Make the tiles ready for steps on all columns."""
+        self._team.run(worker.give_up)
+
     def _open(self, after: Check, weight: float | None) -> bool:
         per_row = self._extent.first_per_row
-        if not self._fits(max(self._team.run(Shard.count_moved)), per_row):
+        if not self._fits(max(self._team.run(worker.count_moved)), per_row):
             logger.info("the warm start uses too many columns for a working set; going on with all columns")
-            self._team.run(Shard.stream_for_stepping)
+            self.give_up()
             return False
-        norms = Norms(*np.sqrt(np.sum(self._team.run(Shard.open_working_set), axis=0)).tolist())
+        norms = Norms(*np.sqrt(np.sum(self._team.run(worker.open_working_set), axis=0)).tolist())
         state = WorkingSetState(
             per_row=per_row,
             inner_tol=self._test.tol / 2,
@@ -101,12 +118,14 @@ class WorkingSetMethod:
             stop = stop or (None if check.measures.is_finite else Status.NUMERICAL_ERROR)
             if stop or (is_priced and self._test.passes_norms(check.measures)):
                 adopted = state.best if stop and state.best else check
-                measures = self._completed(team.on_working_sets(WorkingSet.adopt, stop is not None), adopted.measures)
+                measures = self._completed(
+                    on_working_sets(team, WorkingSet.measure_whole, best=stop is not None), adopted.measures
+                )
                 is_confirmed = adopted is check and state.inner_status is Status.OPTIMAL
                 if status := (Status.OPTIMAL if self._is_optimal(measures, is_confirmed) else stop):
                     return status, replace(check, measures=measures)
             if not self._renew(check, is_priced and self._test.is_settled(check.measures)):
-                team.run(Shard.leave_working_set)
+                self.give_up()
                 return None, check
             self._solve_restricted()
 
@@ -122,7 +141,13 @@ class WorkingSetMethod:
     def _renew(self, check: Check, settled: bool) -> bool:
         """Give the team the next restricted LP, unless it would not pay."""
         state = self._state
-        shares = self._team.on_working_sets(WorkingSet.renew, state.keeps_resting, self._sampled(check), state.rounds)
+        shares = on_working_sets(
+            self._team,
+            WorkingSet.renew,
+            keep_resting=state.keeps_resting,
+            sampled=self._sampled(check),
+            seed=state.rounds,
+        )
         sizes, new = zip(*shares, strict=True)
         if state.inner_status is Status.OPTIMAL and (settled or not any(new)):
             state.inner_tol /= 4  # the columns are right, so it is accuracy that is lacking
@@ -139,15 +164,15 @@ class WorkingSetMethod:
     def restrict(self, columns: int) -> None:
         """Make the team's tile the LP on the set, which has so many columns."""
         with self._budget.stopwatch(Phase.SELECTING):
-            self._team.run(Shard.restrict, self._holders(columns), self._device)
+            self._team.run(worker.restrict, self._holders(columns), self._device)
 
     def _ray_holds_for_all_columns(self, status: Status) -> bool:
         """If the restricted LP's ray fails, price it instead: the columns that break it are those needed."""
         state, axis = self._state, AXIS_OF[status]
-        self._team.on_working_sets(WorkingSet.spread, Field.CANDIDATE, axis is Axis.COLS)
+        on_working_sets(self._team, WorkingSet.spread, CANDIDATE, x_is_ray=axis is Axis.COLS)
         if proves(self._team, Ray(axis), exactly=True):
             return True
-        self._team.on_working_sets(WorkingSet.price_ray, axis, state.per_row)
+        on_working_sets(self._team, WorkingSet.price_ray, axis, state.per_row)
         state.keeps_resting, state.primal_weight = True, None
         state.failed_rays += 1
         state.round_steps *= _ROUND_GROWTH
@@ -157,13 +182,13 @@ class WorkingSetMethod:
         """The check on the whole problem."""
         state, self.passes = self._state, self.passes + 1
         with self._budget.stopwatch(Phase.PRICING):
-            shares = self._team.on_working_sets(WorkingSet.price, state.per_row)
+            shares = on_working_sets(self._team, WorkingSet.price, state.per_row)
         # Columns outside are at rest, so the objective's error gives them no weight. About one for each row
         # could come in, and by Cauchy-Schwarz this is what those would be worth.
         gain = math.sqrt(max(self._extent.rows, 1) * sum(share.outside_gain for share in shares))
         known = replace(state.last.measures, outside_gain=gain)
         if not state.rounds:  # there is no scaling yet
-            shortfall = self._team.on_working_sets(WorkingSet.shortfall)[0]
+            shortfall = on_working_sets(self._team, WorkingSet.shortfall)[0]
             known = replace(known, primal_infeasibility=shortfall, dual_infeasibility=0.0)
             known = replace(known, expected_objective=0.0, primal_presence=0.0, dual_presence=0.0)
         measures = self._completed([share.sums for share in shares], known)
@@ -173,7 +198,7 @@ class WorkingSetMethod:
         self._context.observe(check)
         if self._test.improves(check, state.best):
             state.best = check
-            self._team.on_working_sets(WorkingSet.remember)
+            on_working_sets(self._team, WorkingSet.remember)
         self._adapt(self._test.error(measures))
         return check
 
@@ -213,7 +238,7 @@ class WorkingSetMethod:
         inner_test = replace(test, tol=tol, gap_tol=tol * test.gap_tol / test.tol)
         context = replace(self._context, test=inner_test, observe=lambda _: None, original_norms=None, offset=0.0)
         state.inner_status, state.last = solve_tiles(context, state.last, state.primal_weight, int(state.round_steps))
-        self._team.run(Shard.absorb_restricted)
+        self._team.run(worker.absorb_restricted)
         state.primal_weight = (
             state.last.primal_weight if self._test.merit(state.last.measures) < _TRUSTED_WEIGHT_ERROR else None
         )

@@ -4,9 +4,9 @@ A column outside the set *rests* at the point nearest zero within its bounds. Th
 columns, shares none of them, and is on the CPU; the restricted one may be on any device.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -15,21 +15,26 @@ from distlp.kernels.cpu.backend import CpuBackend
 from distlp.kernels.cpu.pricing import Point, Priced, Shortlists
 from distlp.kernels.interface import Sum
 from distlp.linalg.communicator import Alone, Group, Peers
+from distlp.linalg.space import STEPPING
 from distlp.linalg.tile import Tile
-from distlp.linalg.vectors import Field, Part
+from distlp.linalg.vectors import BOUNDS, CANDIDATE, COST, ITERATE, MATRIX, Part, Vector
 from distlp.messages.progress import Meter
 from distlp.methods import iterates
 from distlp.methods.scaling.magnitudes import squared_norms
 from distlp.model.axis import Axis
 from distlp.model.pieces import Floats, Indices
+from distlp.options import Device
+from distlp.runtime.shard import Shard
 from distlp.storage.checkpoint import Sums, checksum, read_lines, write_lines
 from distlp.storage.parquet.table import Table
 from distlp.storage.stores.location import Location
-from distlp.transforms.restriction import Columns, restricted_tile
+from distlp.transforms.restriction import Columns, Hosts, Restriction
+
+Answer = TypeVar("Answer")
 
 TABLES = {"set_cols": ("x", "cost"), "best_set_cols": ("x",), "set_rows": ("y", "activity", "best_y")}
 """In a checkpoint."""
-_PRICED = Field.COST | Field.BOUNDS | Field.MATRIX
+_PRICED = COST | BOUNDS | MATRIX
 
 
 @dataclass(frozen=True)
@@ -44,25 +49,25 @@ class WorkingSet:
     def __init__(self, whole: Tile, row_count: int, peers: Peers, meter: Meter) -> None:
         assert isinstance(whole.backend, CpuBackend)
         self.whole, self._backend, self._peers, self._meter = whole, whole.backend, peers, meter
-        self._rows = whole.global_indices[Axis.ROWS](np.arange(whole.minor.length))
+        self._rows = whole[Axis.ROWS].global_indices(np.arange(whole.minor.length))
         self._members, self._listed = np.empty(0, np.int64), np.empty(0, np.int64)
         self._x, self._cost = np.empty(0), np.empty(0)  # of the members; x is measured from rest
         self._y, self._activity = np.zeros(row_count), np.zeros(row_count)  # likewise the activity
         self._groups: dict[int, Group] = {}
-        self._senders: dict[int, int] = {}
+        self._restriction: Restriction | None = None
 
-    def open(self, warm: bool) -> Floats:
+    def open(self, *, warm: bool) -> Floats:
         """Begin at rest or, if `warm`, at the tile's `point`. Returns the squared norms of b and of c."""
         whole, minor = self.whole, self.whole.minor
         self._rest_objective, all_zero = 0.0, True
-        for part in whole.parts(Axis.COLS, Field.COST | Field.BOUNDS, Field.NONE):
+        for part in whole[Axis.COLS].parts(COST | BOUNDS):
             if (rest := _rest(part)).any():
                 self._rest_objective += float(np.broadcast_to(part.vectors.cost * rest, part.length).sum())
                 all_zero = False
         self._rest_activity = np.zeros(minor.length)
         if any(self._peers.exchange([not all_zero] * self._peers.size)):
-            self.spread(Field.CANDIDATE)
-            (rows,) = whole.multiplied(Axis.ROWS, Field.CANDIDATE)
+            self.spread(CANDIDATE)
+            (rows,) = whole.A.multiply(Axis.ROWS, CANDIDATE)
             self._rest_activity[:] = rows.vectors.product
         bounds = [bound - self._rest_activity for bound in (minor.vectors.lower, minor.vectors.upper)]
         self._row_bounds = self._of_all_rows(bounds)
@@ -73,7 +78,7 @@ class WorkingSet:
 
     def _of_all_rows(self, vectors: list[Floats]) -> Floats:
         """Vectors of this rank's rows, completed by the other ranks and in global order."""
-        owned, whole = slice(self.whole.minor.counted_from, None), np.empty((len(vectors), self._y.size))
+        owned, whole = slice(self.whole.minor.first_owned, None), np.empty((len(vectors), self._y.size))
         for rows, values in self._peers.exchange([(self._rows[owned], np.stack(vectors)[:, owned])] * self._peers.size):
             whole[:, rows] = values
         return whole
@@ -81,12 +86,12 @@ class WorkingSet:
     def _take_point(self) -> None:
         iterates.project(self.whole)
         found = [(self._members, self._x, self._cost)]
-        for part in self.whole.parts(Axis.COLS, Field.COST | Field.BOUNDS | Field.CANDIDATE):
+        for part in self.whole[Axis.COLS].parts(COST | BOUNDS | CANDIDATE):
             x = part.vectors.candidate - _rest(part)
             moved = np.flatnonzero(x)
             found.append((part.lines.start + moved, x[moved], _picked(part.vectors.cost, moved)))
         self._members, self._x, self._cost = map(np.concatenate, zip(*found, strict=True))
-        (rows,) = self.whole.multiplied(Axis.ROWS, Field.CANDIDATE)
+        (rows,) = self.whole.A.multiply(Axis.ROWS, CANDIDATE)
         self._y, self._activity = self._of_all_rows(
             [rows.vectors.candidate, rows.vectors.product - self._rest_activity]
         )
@@ -98,7 +103,7 @@ class WorkingSet:
         self._members, self._x, self._y = self._best
 
     def save(self, folder: Location) -> Sums:
-        rank, columns = self._peers.rank, self.whole.global_indices[Axis.COLS]
+        rank, columns = self._peers.rank, self.whole[Axis.COLS].global_indices
         members, x, y = self._best
         rows = [(np.arange(y.size), self._y, self._activity, y)] if rank == 0 else []
         pieces: list[Any] = [[(columns(self._members), self._x, self._cost)], [(columns(members), x)], rows]
@@ -107,8 +112,8 @@ class WorkingSet:
 
     def load(self, tables: dict[str, Table]) -> tuple[Sums, int]:
         """Returns the checksums of what this rank answers for, and the size of its set."""
-        length, sums = self.whole.panels.length, Sums()
-        first = int(self.whole.global_indices[Axis.COLS](np.zeros(1, np.int64))[0]) if length else 0
+        length, sums = self.whole[Axis.COLS].length, Sums()
+        first = int(self.whole[Axis.COLS].global_indices(np.zeros(1, np.int64))[0]) if length else 0
         found: dict[str, list[Any]] = {}
         for name, columns in TABLES.items():
             span = slice(0, self._y.size) if name == "set_rows" else slice(first, first + length)
@@ -137,7 +142,7 @@ class WorkingSet:
         backend, minor = self._backend, self.whole.minor
         minor.vectors.candidate[:] = self._y[self._rows]
         minor.vectors.product[:] = self._rest_activity + self._activity[self._rows]
-        backend.measure(Axis.ROWS, minor.vectors, minor.counted_from)
+        backend.measure(Axis.ROWS, minor.vectors.operands, minor.first_owned)
         sums, lists, wanted = backend.take_sums(), Shortlists.empty(backend.strategy.threads, minor.length, per_row), []
         point = self._point()
         for part in self._metered("pricing"):
@@ -145,7 +150,7 @@ class WorkingSet:
             standing[self._members[inside] - part.lines.start] = np.where(
                 self._x[inside], pricing.MOVED, pricing.RESTING
             )
-            arguments = part.matrix.lines, part.vectors, point, cost_weight, standing, part.lines.start, lists
+            arguments = part.matrix.lines, part.vectors.operands, point, cost_weight, standing, part.lines.start, lists
             backend.on_threads(pricing.price, *arguments)
             wanted.append(part.lines.start + np.flatnonzero(standing == pricing.WANTED))
         # Every rank lists its own best for a shared row.
@@ -173,12 +178,12 @@ class WorkingSet:
         loads = cost_load * np.abs(self._y) + np.divide(1.0, forced, out=np.zeros_like(forced), where=forced > 0.0)
         return Point(self.whole.minor.vectors.candidate, self._members, self._x, loads[self._rows], cost_load)
 
-    def renew(self, keep_resting: bool, sampled: float, seed: int) -> tuple[int, int]:
+    def renew(self, *, keep_resting: bool, sampled: float, seed: int) -> tuple[int, int]:
         """Take in the listed columns, and a random share `sampled` of all.
 
         Returns the set's size, and how many of its columns are new."""
         kept = slice(None) if keep_resting else self._x != 0
-        count = self.whole.panels.length
+        count = self.whole[Axis.COLS].length
         sample = np.random.default_rng([seed, self._peers.rank]).integers(max(count, 1), size=int(sampled * count))
         members = np.unique(np.concatenate([self._members[kept], self._listed, sample]))
         new = np.count_nonzero(~np.isin(members, self._members, assume_unique=True))
@@ -187,52 +192,44 @@ class WorkingSet:
         self._members, self._x = members, x
         return members.size, int(new)
 
-    def restrict(self, holders: int, device: str, threads: int) -> Tile:
-        """The restricted LP on the first `holders` ranks. The others get an empty tile."""
-        rank = self._peers.rank
+    def restriction(self, rank_count: int, device: Device, threads: int) -> Restriction:
+        """The transform to the LP on the set's columns, which the first `rank_count` ranks are to hold."""
         mine = Columns.joined([self._copy_members(part) for part in self._metered("selecting")])
         self._cost = mine.cost
-        received = self._peers.exchange(
-            [mine if other == rank % holders else None for other in range(self._peers.size)]
-        )
-        self._senders = {sender: columns.x.size for sender, columns in enumerate(received) if columns}
-        columns = Columns.joined([columns for columns in received if columns])
-        if rank >= holders:
-            return restricted_tile(columns, self._row_bounds[:, :0], self._y[:0], Alone(), 0, device, threads)
-        if holders not in self._groups:
-            self._groups[holders] = self._peers.group(range(holders), device)
-        return restricted_tile(columns, self._row_bounds, self._y, self._groups[holders], rank, device, threads)
+        self._restriction = Restriction(mine, self._row_bounds, self._y, self._hosts(rank_count, device, threads))
+        return self._restriction
 
-    def absorb(self, restricted: Tile) -> None:
-        """Send the restricted LP's candidate home."""
-        to_host, (columns,) = restricted.backend.to_host, restricted.parts(Axis.COLS, Field.CANDIDATE)
-        parts = np.split(to_host(columns.vectors.candidate), np.cumsum(list(self._senders.values()), dtype=int))
-        x, rows = dict(zip(self._senders, parts, strict=False)), restricted.minor.vectors
-        duals = (to_host(rows.candidate), to_host(rows.product)) if self._peers.rank == 0 else None
-        received = self._peers.exchange([(x.get(rank), duals) for rank in range(self._peers.size)])
-        self._x = next(values for values, _ in received if values is not None).copy()
-        self._y, self._activity = (vector.copy() for vector in received[0][1])
+    def _hosts(self, count: int, device: Device, threads: int) -> Hosts:
+        if count not in self._groups and self._peers.rank < count:
+            self._groups[count] = self._peers.group(range(count), device)
+        return Hosts(self._peers, count, self._groups.get(count, Alone()), device, threads)
 
-    def adopt(self, best: bool) -> Floats:
+    def absorb(self) -> None:
+        """Take over the point at which the restricted LP ended."""
+        assert self._restriction is not None
+        self._x, self._y, self._activity = self._restriction.x, self._restriction.y, self._restriction.activity
+        self._restriction = None
+
+    def measure_whole(self, *, best: bool) -> Floats:
         """Make the last point, or the best, the whole tile's candidate, and measure it there."""
         if best:
             self.recall()
-        self.spread(Field.CANDIDATE)
+        self.spread(CANDIDATE)
         return iterates.measure(self.whole)
 
-    def spread(self, field: Field, x_is_ray: bool = False) -> None:
+    def spread(self, vector: Vector, *, x_is_ray: bool = False) -> None:
         """Write the current x and y into the whole tile."""
-        self.whole.minor[field][:] = self._y[self._rows]
-        for part in self.whole.parts(Axis.COLS, Field.BOUNDS, field):
-            x, inside = part[field], self._within(part)
+        self.whole.minor[vector][:] = self._y[self._rows]
+        for part in self.whole[Axis.COLS].parts(BOUNDS, vector):
+            x, inside = part[vector], self._within(part)
             x[:] = 0.0 if x_is_ray else _rest(part)
             moved = self._members[inside] - part.lines.start
             lower, upper = (_picked(bound, moved) for bound in (part.vectors.lower, part.vectors.upper))
             x[moved] = self._x[inside] if x_is_ray else np.clip(x[moved] + self._x[inside], lower, upper)
 
     def _metered(self, phase: str) -> Iterator[Part]:
-        total = self.whole.panels.length
-        for part in self.whole.parts(Axis.COLS, _PRICED):
+        total = self.whole[Axis.COLS].length
+        for part in self.whole[Axis.COLS].parts(_PRICED):
             yield part
             self._meter(phase, part.lines.stop, total)
 
@@ -245,14 +242,44 @@ class WorkingSet:
         lengths, rows, values = pricing.copy_lines(part.matrix.lines, wanted)
         cost, lower, upper = (_picked(vector, wanted) for vector in (vectors.cost, vectors.lower, vectors.upper))
         rest = np.clip(0.0, lower, upper)
-        index = self.whole.global_indices[Axis.COLS](self._members[inside])
+        index = self.whole[Axis.COLS].global_indices(self._members[inside])
         return Columns(index, lengths, self._rows[rows], values, cost, lower - rest, upper - rest, self._x[inside])
 
 
-def count_moved(whole: Tile) -> int:
-    parts = whole.parts(Axis.COLS, Field.BOUNDS | Field.POINT)
+def open_working_set(shard: Shard) -> Floats:
+    problem = shard.problem
+    problem.working_set = WorkingSet(shard.tile, problem.assignment.header.rows, shard.peers, shard.meter)
+    return problem.working_set.open(warm=problem.is_warm)
+
+
+def call(shard: Shard, function: Callable[..., Answer], *arguments: Any) -> Answer:
+    return function(shard.problem.working_set, *arguments)
+
+
+def restrict(shard: Shard, rank_count: int, device: Device) -> None:
+    shard.devices_used.add(device)
+    shard.push(shard.problem.working_set.restriction(rank_count, device, shard.problem.assignment.threads))
+
+
+def absorb_restricted(shard: Shard) -> None:
+    shard.pop()
+    shard.problem.working_set.absorb()
+
+
+def give_up(shard: Shard) -> None:
+    """Make the whole tile ready for steps, with the working set's best point, if there is one, as its iterate."""
+    shard.tile[Axis.COLS].arrange(STEPPING, shard.problem.assignment.allotment.resident_bytes)
+    if working_set := shard.problem.working_set:
+        working_set.recall()
+        working_set.spread(ITERATE)
+        shard.problem.working_set = None
+
+
+def count_moved(shard: Shard) -> int:
+    """How many columns a warm start has away from rest."""
+    parts = shard.tile[Axis.COLS].parts(BOUNDS | ITERATE) if shard.problem.is_warm else ()
     return sum(
-        int(np.count_nonzero(np.clip(p.vectors.point, p.vectors.lower, p.vectors.upper) != _rest(p))) for p in parts
+        int(np.count_nonzero(np.clip(p.vectors.iterate, p.vectors.lower, p.vectors.upper) != _rest(p))) for p in parts
     )
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from distlp.linalg.communicator import Alone, Group, Traffic
+from distlp.options import Device
 from distlp.runtime.settings import Settings
 from distlp.runtime.transports.channels import Mesh
 from distlp.runtime.transports.dask_comms import CommsGroup
@@ -35,11 +36,11 @@ class WorkerPeers:
     def exchange(self, outgoing: Sequence[Any]) -> list[Any]:
         return self._mesh.exchange(range(self.size), outgoing)
 
-    def group(self, ranks: Sequence[int], device: str) -> Group:
+    def group(self, ranks: Sequence[int], device: Device) -> Group:
         return Alone() if len(ranks) == 1 else CountedGroup(self._join(ranks, device), len(ranks), self.traffic)
 
-    def _join(self, ranks: Sequence[int], device: str) -> Group:
-        if device == "cuda":
+    def _join(self, ranks: Sequence[int], device: Device) -> Group:
+        if device == Device.CUDA:
             return NcclGroup(self._mesh, ranks, self.fuse)
         from distlp.runtime.transports.shared_memory import MemoryGroup
 

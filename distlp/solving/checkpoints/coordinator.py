@@ -5,13 +5,15 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
+from distlp.linalg.vectors import ANCHOR, ITERATE, PRECONDITIONER, Vector
 from distlp.messages.errors import InputError, StorageError
+from distlp.methods.driver import METHODS
 from distlp.methods.iterates import Snapshot
-from distlp.methods.state import SolveState, TileState
+from distlp.methods.state import SolveState
 from distlp.methods.working_set import worker as working_set
+from distlp.methods.working_set.coordinator import on_working_sets
 from distlp.methods.working_set.worker import WorkingSet
 from distlp.runtime.executor import Team
-from distlp.runtime.shard import Shard
 from distlp.solving.checkpoints import schema, worker
 from distlp.solving.checkpoints.schema import Saved
 from distlp.solving.distribution import Distributed
@@ -81,14 +83,14 @@ class Checkpoints:
                 raise InputError(
                     f"{folder}: was taken with a working set, which does not fit now; give each worker more memory"
                 )
-            team.run(Shard.open_working_set)
+            team.run(working_set.open_working_set)
             tables = {name: open_lines(folder, name, columns) for name, columns in working_set.TABLES.items()}
-            sums, sizes = zip(*team.on_working_sets(WorkingSet.load, tables), strict=True)
+            sums, sizes = zip(*on_working_sets(team, WorkingSet.load, tables), strict=True)
             _compare(folder, sum(sums, Sums()), saved, working_set.TABLES)
             if saved.state.tile:
                 restrict(sum(sizes))
         if saved.state.tile:
-            columns = {each: saved.substitutes.get(name, name) for each, name in _columns(saved.state.tile).items()}
+            columns = {each: saved.substitutes.get(name, name) for each, name in _columns(saved.state).items()}
             tables = {name: open_lines(folder, name, [*{*columns.values()}]) for name in worker.TABLES.values()}
             found = sum(team.on_tiles(worker.load, tables, columns), Sums())
             _compare(folder, found, saved, dict.fromkeys(tables, tuple(columns.values())))
@@ -106,10 +108,10 @@ class Checkpoints:
         began, folder, self._is_closed, written = time.monotonic(), None, is_last, self.written
         try:
             folder = self._directory.begin()
-            shares = team.on_working_sets(WorkingSet.save, folder) if state.working_set else []
+            shares = on_working_sets(team, WorkingSet.save, folder) if state.working_set else []
             if state.tile:
-                calls = {rank: (worker.save, (folder, rank, _columns(state.tile))) for rank in range(team.size)}
-                shares += team.run_each(Shard.on_tile, calls)
+                calls = {rank: (folder, rank, _columns(state)) for rank in range(team.size)}
+                shares += team.run_each(worker.save, calls, on_tiles=True)
             saved = Saved(_identity(problem), iterations, state, _in_hex(sum(shares, Sums())))
             self._directory.commit(folder, schema.encode(saved), self._damaged)
             self.written += 1
@@ -136,8 +138,10 @@ def _read(folder: Location) -> Saved:
         ) from None
 
 
-def _columns(state: TileState) -> worker.Columns:
-    return {each: name for each, name in schema.COLUMNS.items() if state.best or each is not Snapshot.BEST}
+def _columns(state: SolveState) -> worker.Columns:
+    kept: list[Vector | Snapshot] = [ITERATE, ANCHOR, PRECONDITIONER, *METHODS[state.method].vectors]
+    kept += [Snapshot.BEST] if state.tile and state.tile.best else []
+    return {each: schema.COLUMNS[each] for each in kept}
 
 
 def _identity(problem: Distributed) -> dict[str, Any]:

@@ -7,22 +7,26 @@ from dataclasses import dataclass, field, fields
 from functools import cache
 from typing import Any
 
-from distlp.linalg.vectors import Field
+from distlp.linalg.vectors import ANCHOR, ITERATE, PRECONDITIONER, Vector
 from distlp.methods.driver import METHODS
 from distlp.methods.halpern.coordinator import HalpernState
 from distlp.methods.iterates import Snapshot
 from distlp.methods.pdlp.coordinator import PdlpState
+from distlp.methods.pdlp.worker import ACTIVITY, AVERAGE
+from distlp.methods.scaling.pock_chambolle import DISTANCE, SCALE
 from distlp.methods.state import RaySearchState, RunState, SolveState, TileState, WorkingSetState
 from distlp.methods.termination.kkt import Check, Measures
 from distlp.model.norms import Norms
 from distlp.storage.documents import converter
 
-COLUMNS: dict[Field | Snapshot, str] = {
-    Field.POINT: "point",
-    Field.ANCHOR: "anchor",
-    Field.STEP: "step",
-    Field.UNIT: "unit",
-    Field.REACH: "reach",
+COLUMNS: dict[Vector | Snapshot, str] = {
+    ITERATE: "point",
+    ANCHOR: "anchor",
+    PRECONDITIONER: "step",
+    SCALE: "unit",
+    DISTANCE: "reach",
+    ACTIVITY: "unit",
+    AVERAGE: "reach",
     Snapshot.BEST: "best",
 }
 _KEYS = {  # a key alone, or `key:attribute`

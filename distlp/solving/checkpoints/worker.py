@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from distlp.linalg.tile import Tile
-from distlp.linalg.vectors import Field, Part
+from distlp.linalg.vectors import NONE, Part, Vector, VectorSet
 from distlp.methods.iterates import Snapshot
 from distlp.model.axis import Axis
 from distlp.model.pieces import Floats, spans
@@ -18,16 +18,16 @@ from distlp.storage.stores.location import Location
 
 TABLES = {Axis.ROWS: "rows", Axis.COLS: "cols"}
 
-Columns: TypeAlias = dict[Field | Snapshot, str]
+Columns: TypeAlias = dict[Vector | Snapshot, str]
 """The name of the column that holds each vector or snapshot."""
 
 
 def save(tile: Tile, folder: Location, rank: int, columns: Columns) -> Sums:
     def pieces(axis: Axis) -> Iterator[Any]:
-        for part in tile.parts(axis, _vectors_among(columns)):
-            for span in spans(part.length - part.counted_from):
-                inside = slice(part.counted_from + span.start, part.counted_from + span.stop)
-                index = tile.global_indices[axis](part.lines.start + np.arange(inside.start, inside.stop))
+        for part in tile[axis].parts(_vectors_among(columns)):
+            for span in spans(part.length - part.first_owned):
+                inside = slice(part.first_owned + span.start, part.first_owned + span.stop)
+                index = tile[axis].global_indices(part.lines.start + np.arange(inside.start, inside.stop))
                 # Copies, because short pieces wait for others while a streamed part's buffer is reused.
                 yield (
                     index,
@@ -45,9 +45,10 @@ def save(tile: Tile, folder: Location, rank: int, columns: Columns) -> Sums:
 def load(tile: Tile, tables: dict[str, Table], columns: Columns) -> Sums:
     """Returns the checksums of the lines that this rank owns."""
     sums = Sums()
-    tile.widen_steps()
+    for space in tile:
+        space.allocate(*(each for each in columns if not isinstance(each, Snapshot)))
     for axis, table in TABLES.items():
-        for part in tile.parts(axis, Field.NONE, _vectors_among(columns)):
+        for part in tile[axis].parts(NONE, _vectors_among(columns)):
             for column, values, total in _read(tile, axis, part, tables[table], [*{*columns.values()}]):
                 sums[f"{table}/{column}"] += total
                 for each in (each for each, name in columns.items() if name == column):
@@ -58,13 +59,13 @@ def load(tile: Tile, tables: dict[str, Table], columns: Columns) -> Sums:
     return sums
 
 
-def _vectors_among(columns: Columns) -> Field:
+def _vectors_among(columns: Columns) -> VectorSet:
     return reduce(or_, (each for each in columns if not isinstance(each, Snapshot)))
 
 
 def _read(tile: Tile, axis: Axis, part: Part, table: Table, columns: list[str]) -> Iterator[tuple[str, Floats, int]]:
-    index = tile.global_indices[axis](np.arange(part.lines.start, part.lines.stop))
-    order, counted = np.argsort(index, kind="stable"), slice(part.counted_from, None)
+    index = tile[axis].global_indices(np.arange(part.lines.start, part.lines.stop))
+    order, counted = np.argsort(index, kind="stable"), slice(part.first_owned, None)
     span = slice(int(index.min()), int(index.max()) + 1) if index.size else slice(0, 0)
     for column in columns:
         values, taken = np.empty(part.length), 0

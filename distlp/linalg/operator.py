@@ -1,0 +1,100 @@
+"""Products with the whole problem's matrix, which all ranks take together."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from operator import itemgetter
+from typing import Protocol, TypeAlias
+
+from distlp.kernels.interface import Array, Backend, Product
+from distlp.linalg.space import Space
+from distlp.linalg.vectors import MATRIX, NONE, Part, Vector, VectorSet
+from distlp.model.axis import Axis
+
+OnPart: TypeAlias = Callable[[Part], Array]
+
+
+class Operator(Protocol):
+    """A matrix between the two spaces, stored or computed. Its products include their communication.
+
+    `axis` is that of the result: ROWS for A v, and COLS for A'v. As in `Space.parts`, the result comes part by part,
+    and the caller may use the vectors that it `reads` and `writes` there.
+    """
+
+    def products(
+        self,
+        axis: Axis,
+        vector_of: OnPart,
+        *,
+        made_from: VectorSet,
+        kinds: Sequence[Product],
+        reads: VectorSet = NONE,
+        writes: VectorSet = NONE,
+        floors_of: OnPart = lambda _: None,
+        in_place: bool = False,
+    ) -> Iterator[tuple[Part, list[Array]]]:
+        """One product of each kind, in new arrays or, `in_place`, in the vector `PRODUCT`.
+
+        `vector_of` gives v on a part of the other axis, from the vectors that it is `made_from`.
+        `floors_of` gives the floors on a part of this axis, for the kinds that have them.
+        """
+
+    def multiply(
+        self,
+        axis: Axis,
+        by: Vector,
+        *,
+        reads: VectorSet = NONE,
+        writes: VectorSet = NONE,
+        kind: Product = Product.PLAIN,
+    ) -> Iterator[Part]:
+        """The usual case: set `PRODUCT` to the product with a named vector."""
+        found = self.products(
+            axis, itemgetter(by), made_from=by, kinds=[kind], reads=reads, writes=writes, in_place=True
+        )
+        return map(itemgetter(0), found)
+
+
+@dataclass
+class StoredMatrix(Operator):
+    """Its entries lie with the panels of the major space."""
+
+    backend: Backend
+    major: Space
+    minor: Space
+    has_multiplied: bool = True
+    """Every product sets this. A method that leaves something in `PRODUCT` clears it, to learn if that still holds."""
+
+    def products(
+        self,
+        axis: Axis,
+        vector_of: OnPart,
+        *,
+        made_from: VectorSet,
+        kinds: Sequence[Product],
+        reads: VectorSet = NONE,
+        writes: VectorSet = NONE,
+        floors_of: OnPart = lambda _: None,
+        in_place: bool = False,
+    ) -> Iterator[tuple[Part, list[Array]]]:
+        backend, (minor,), self.has_multiplied = self.backend, self.minor.parts(NONE), True
+
+        def outputs(part: Part) -> list[Array]:
+            return [part.vectors.product if in_place else backend.xp.empty(part.length) for _ in kinds]
+
+        if axis is self.major.axis:
+            vector = vector_of(minor)
+            for part in self.major.parts(reads | MATRIX, writes):
+                for out, kind in zip(outs := outputs(part), kinds, strict=True):
+                    backend.gather(part.matrix, vector, out, kind, floors_of(part))
+                    self.major.all_reduce(part, out, kind)
+                yield part, outs
+            return
+        floors = floors_of(minor)
+        for out, kind in zip(outs := outputs(minor), kinds, strict=True):
+            out.fill(0.0)
+            for part in self.major.parts(made_from | MATRIX):
+                backend.scatter(part.matrix, vector_of(part), out, kind, floors)
+            backend.settle(out, kind)
+            self.minor.all_reduce(minor, out, kind)
+        del floors  # the caller needs the memory
+        yield minor, outs

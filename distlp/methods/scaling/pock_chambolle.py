@@ -1,0 +1,29 @@
+"""The diagonal preconditioner, from a guess at how far each line is from its optimum.
+
+For any positive distances w and v, the diagonals `w / |A|'v` and `v / |A|w` keep the scaled norm of A at most 1
+(Schur's test), so no guess can make the iteration diverge. The true distances make the initial error least.
+"""
+
+from distlp.kernels.interface import Product
+from distlp.linalg.tile import Tile
+from distlp.linalg.vectors import PRECONDITIONER, named
+from distlp.model.axis import Axis
+
+SCALE = named("scale")
+"""The size of each line's x or y that the matrix and the data suggest: its equilibration factor."""
+DISTANCE = named("distance")
+"""The guess. It starts as the scale."""
+_LARGEST = 1e160
+"""A shorter step is always safe, and the squares of a check must not overflow."""
+
+
+def derive_preconditioner(tile: Tile) -> None:
+    xp = tile.backend.xp
+    for axis in Axis:
+        for part in tile.A.multiply(
+            axis, DISTANCE, reads=DISTANCE | SCALE, writes=PRECONDITIONER, kind=Product.ABS_SUM
+        ):
+            lines, load = part.vectors, part.vectors.product
+            load += (load == 0.0) / lines.scale  # an empty line counts as one scaled entry of 1
+            xp.divide(lines.distance, load, out=lines.preconditioner)
+            xp.minimum(lines.preconditioner, _LARGEST, out=lines.preconditioner)

@@ -1,0 +1,29 @@
+"""The problem with its costs at zero, its domains shrunk to their recession cones, or both."""
+
+from dataclasses import dataclass
+from functools import partial
+
+from distlp.linalg.space import Space
+from distlp.linalg.tile import Tile
+from distlp.linalg.vectors import LocalVectors
+
+
+@dataclass(frozen=True, kw_only=True)
+class ZeroedData:
+    """A `Transform` that copies nothing: both problems are views of one tile, and have the same vectors."""
+
+    costs: bool
+    bounds: bool
+
+    def apply(self, tile: Tile) -> Tile:
+        for space in tile:
+            space.view_through(partial(self._zeroed, space))
+        return tile
+
+    def undo(self, transformed: Tile) -> None:
+        for space in transformed:
+            space.view_through(None)
+
+    def _zeroed(self, space: Space, lines: LocalVectors) -> LocalVectors:
+        lines = space.domain.recession_cone(lines) if self.bounds else lines
+        return lines.replaced(cost=space.xp.zeros(1)) if self.costs else lines

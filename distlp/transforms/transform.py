@@ -1,0 +1,15 @@
+"""What it takes to turn one distributed problem into another, without gathering either."""
+
+from typing import Protocol
+
+from distlp.linalg.tile import Tile
+
+
+class Transform(Protocol):
+    """Each rank has its own instance, and all call it together. `Shard.push` applies it, and `Shard.pop` undoes it."""
+
+    def apply(self, tile: Tile) -> Tile:
+        """This rank's tile of the new problem, with the point to start from as its iterate."""
+
+    def undo(self, transformed: Tile) -> None:
+        """Take the new problem's candidate back to the old problem, and free what `apply` made."""
