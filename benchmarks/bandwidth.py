@@ -24,10 +24,10 @@ from distlp.methods.driver import Context, solve_tiles
 from distlp.methods.halpern.worker import take_steps
 from distlp.methods.state import SolveState
 from distlp.methods.termination.criteria import StoppingTest
-from distlp.methods.termination.kkt import Check
+from distlp.methods.termination.kkt import IterationStats
 from distlp.options import Options
 from distlp.problem import source_of
-from distlp.runtime.executor import LocalTeam
+from distlp.runtime.executor import LocalExecutor
 from distlp.solving.distribution import distribute
 from distlp.system.budget import Budget
 
@@ -58,23 +58,23 @@ def bytes_per_step(tile: Tile) -> int:
 
 def measure(kind: str, nnz: str, threads: int, steps: int) -> tuple[int, float, float, float]:
     """Bytes per step, seconds per step, those with checks and restarts, and the triad's bandwidth."""
-    team, times = LocalTeam(no_meter), []
+    executor, times = LocalExecutor(no_meter), []
     with tempfile.TemporaryDirectory() as folder:
         harness.distlp("generate", kind, folder, "--nnz", nnz, "--quiet")
-        distribute(team, source_of(folder), Options(threads=threads, working_set="off"), "cpu")
+        distribute(executor, source_of(folder), Options(threads=threads, working_set="off"), "cpu")
     test, budget = StoppingTest(1e-12, 1e-12, False), Budget(iterations=steps)
     context = Context(
-        team=team,
+        executor=executor,
         test=test,
         budget=budget,
         state=SolveState("halpern"),
         observe=lambda _: times.append(time.perf_counter()),
     )
-    _, last = solve_tiles(context, Check.before_start(), None)
+    _, last = solve_tiles(context, IterationStats.before_start(), None)
     sizes = StepSizes(last.step_size / last.primal_weight, last.step_size * last.primal_weight)
-    five, peak = seconds_beside_triad(lambda: team.on_tiles(take_steps, sizes, range(5)), threads)
-    (moved,) = team.on_tiles(bytes_per_step)
-    team.close()
+    five, peak = seconds_beside_triad(lambda: executor.on_tiles(take_steps, sizes, range(5)), threads)
+    (moved,) = executor.on_tiles(bytes_per_step)
+    executor.close()
     return moved, five / 5, (times[-1] - times[0]) / steps, peak
 
 

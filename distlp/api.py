@@ -81,7 +81,7 @@ def solve(
         storage_options: Passed to fsspec for URLs.
         callback: Called with a `Progress` at every check. If it returns True, the solve is interrupted.
     """
-    from distlp.solving.job import Run
+    from distlp.solving.job import Job
     from distlp.solving.warm_start import WarmStart
 
     options = Options(
@@ -104,7 +104,8 @@ def solve(
     )
     file = None if scheduler_file is None else os.fspath(scheduler_file)
     cluster = ClusterOptions(workers, scheduler, file, client, min_workers)
-    places = [None if path is None else Location.of(path, storage_options) for path in (out, checkpoint)]
-    run = Run(options, cluster, places[0], overwrite, callback, WarmStart.of(warm_start, storage_options), places[1])
-    with signals_set(run.interrupt, owns_process=False) if checkpoint is not None else nullcontext():
-        return run.solve(partial(source_of, problem, duplicates, storage_options, scratch=options.scratch))
+    target, checkpoints = (None if path is None else Location.of(path, storage_options) for path in (out, checkpoint))
+    start = WarmStart.of(warm_start, storage_options)
+    job = Job(options, cluster, out=target, overwrite=overwrite, callback=callback, start=start, checkpoint=checkpoints)
+    with signals_set(job.interrupt, owns_process=False) if checkpoint is not None else nullcontext():
+        return job.solve(partial(source_of, problem, duplicates, storage_options, scratch=options.scratch))

@@ -80,25 +80,25 @@ def solve(
     """
     interrupt, began = threading.Event(), time.monotonic()
     with signals_set(interrupt, owns_process=True), showing(quiet) as display:
-        from distlp.solving.job import Run
+        from distlp.solving.job import Job
         from distlp.solving.warm_start import WarmStart
 
         target, checkpoints = (None if place is None else locate(place) for place in (out, checkpoint))
         start = None if warm_start is None else WarmStart.at(locate(warm_start))
-        run = Run(
+        job = Job(
             Options(grid=parse_grid(grid), **options),
             cluster,
-            target,
-            overwrite,
-            display.check,
-            start,
-            checkpoints,
-            display.meter,
+            out=target,
+            overwrite=overwrite,
+            callback=display.check,
+            start=start,
+            checkpoint=checkpoints,
+            meter=display.meter,
             keeps_vectors=False,
             interrupt=interrupt,
             began=began,
         )
-        result = run.solve(open_input)
+        result = job.solve(open_input)
     if as_json:
         print_json(result_document(result.to_dict()))
     else:

@@ -15,7 +15,7 @@ from distlp.kernels.devices import Gpu, NoGpu, find_gpu, obstacle_to_cuda, usabl
 from distlp.messages.errors import DistlpError, InputError
 from distlp.messages.progress import no_meter
 from distlp.options import ClusterOptions, Device, DeviceChoice
-from distlp.runtime.cluster import connect, form_team
+from distlp.runtime.cluster import connect, start_executor
 from distlp.runtime.shard import Shard
 from distlp.storage.sources import is_dataset, open_source
 from distlp.storage.stores.location import Location
@@ -29,29 +29,32 @@ _PACKAGES = ("numpy", "numba", "pyarrow", "distributed", "dask-cuda")
 def examine(cluster: ClusterOptions, device: DeviceChoice = "auto", dataset: Location | None = None) -> dict[str, Any]:
     """The findings, ready for `json.dumps`. All is well if "faults" is empty."""
     nnz = None if dataset is None else _nonzeros(dataset)
-    with connect(cluster, device) as client, closing(form_team(client, no_meter)) as team:
-        workers = [{"worker": name, **host} for name, host in zip(team.names, team.run(_describe_host), strict=True)]
-        gpus = team.run(_find_gpu, device)
-        obstacle = obstacle_to_cuda(team.names, gpus)
+    with connect(cluster, device) as client, closing(start_executor(client, no_meter)) as executor:
+        workers = [
+            {"worker": name, **host} for name, host in zip(executor.names, executor.run(_describe_host), strict=True)
+        ]
+        gpus = executor.run(_find_gpu, device)
+        obstacle = obstacle_to_cuda(executor.names, gpus)
         chosen = Device.CPU if obstacle else Device.CUDA
         faults = [f"device cuda cannot be used: {obstacle}"] if obstacle and device == "cuda" else []
         for worker, gpu in zip(workers, gpus, strict=True):
             worker.update({"gpu": asdict(gpu)} if isinstance(gpu, Gpu) else {"gpu": None, "no_gpu": gpu.reason})
 
+        ranks = range(executor.size)
         checks: dict[str, tuple[Any, dict[int, tuple[Any, ...]]]] = {
             "kernels": (_check_kernels, {rank: () for rank, gpu in enumerate(gpus) if isinstance(gpu, Gpu)}),
-            "dataset": (_check_dataset, dict.fromkeys(range(team.size) if dataset else (), (dataset, nnz))),
-            "all_reduce": (_check_all_reduce, dict.fromkeys(range(team.size) if team.size > 1 else (), (chosen,))),
+            "dataset": (_check_dataset, dict.fromkeys(ranks if dataset else (), (dataset, nnz))),
+            "all_reduce": (_check_all_reduce, dict.fromkeys(ranks if len(ranks) > 1 else (), (chosen,))),
         }
         for check, (function, arguments) in checks.items():
             try:
-                findings = dict(zip(arguments, team.run_each(function, arguments), strict=True))
+                findings = dict(zip(arguments, executor.run_each(function, arguments), strict=True))
             except DistlpError as error:  # keep what is known so far; the team may be of no further use
                 faults.append(f"{check.replace('_', '-')}: {error}")
                 break
             for rank, finding in findings.items():
                 workers[rank][check] = finding
-                faults += [f"{team.names[rank]}: {finding['fault']}"] if finding["fault"] else []
+                faults += [f"{executor.names[rank]}: {finding['fault']}"] if finding["fault"] else []
     return {"device": chosen, "why_not_cuda": obstacle, "workers": workers, "faults": faults}
 
 
@@ -73,7 +76,7 @@ def _describe_host(shard: Shard) -> dict[str, Any]:
 
 
 def _find_gpu(shard: Shard, device: DeviceChoice) -> Gpu | NoGpu:
-    return NoGpu("device cpu was asked for") if device == Device.CPU else find_gpu(with_nccl=shard.peers.size > 1)
+    return NoGpu("device cpu was asked for") if device == Device.CPU else find_gpu(with_nccl=shard.world.size > 1)
 
 
 def _check_kernels(shard: Shard) -> dict[str, Any]:
@@ -89,7 +92,7 @@ def _check_dataset(shard: Shard, location: Location, nnz: int) -> dict[str, Any]
 
     try:
         dataset = Dataset.open(location)
-        first = next(dataset.share(shard.peers.rank, shard.peers.size).entries(), None)
+        first = next(dataset.slice_for(shard.world.rank, shard.world.size).entries(), None)
     except (DistlpError, OSError) as error:
         return {"entries_read": 0, "fault": f"cannot read the dataset ({error}); put it on shared storage"}
     fault = None if dataset.nnz == nnz else f"sees another dataset there, of {dataset.nnz:,} nonzeros and not {nnz:,}"
@@ -102,17 +105,17 @@ def _check_all_reduce(shard: Shard, device: Device) -> dict[str, Any]:
         import cupy
 
         xp = cupy
-    rank, size = shard.peers.rank, shard.peers.size
-    group = shard.peers.group(range(size), device)
+    rank, size = shard.world.rank, shard.world.size
+    communicator = shard.world.communicator(range(size), device)
     ramp = xp.arange(_ALL_REDUCE_LENGTH[device], dtype=np.float64)  # whole numbers, whose sums are exact
     wrong = []
     for name, factor in (("sum", size * (size + 1) // 2), ("maximum", size)):
         vector = ramp * (rank + 1)
-        group.all_reduce(vector, largest=name == "maximum")
+        communicator.all_reduce(vector, largest=name == "maximum")
         wrong += [] if bool((vector == ramp * factor).all()) else [name]
     began = time.perf_counter()
     for _ in range(_ROUNDS):
-        group.all_reduce(vector)
+        communicator.all_reduce(vector)
     float(vector[0])  # waits for the device
     seconds = (time.perf_counter() - began) / _ROUNDS
     fault = f"all-reduce gives a wrong {' and '.join(wrong)}" if wrong else None

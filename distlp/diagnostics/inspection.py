@@ -11,14 +11,14 @@ import numpy as np
 from distlp.kernels.devices import usable_cores
 from distlp.messages.errors import InputError
 from distlp.messages.progress import Meter, no_meter
-from distlp.methods.working_set.sizing import Extent, wants_working_set
+from distlp.methods.working_set.sizing import ProblemSize, wants_working_set
 from distlp.model.axis import Axis
 from distlp.model.pieces import Cols, Floats, Indices, Rows, Source
-from distlp.partition.footprint import Variety, cpu_bytes, variety_of
+from distlp.partition.footprint import StorageTraits, cpu_bytes, traits_of
 from distlp.partition.gpu_footprint import RESERVE_BYTES, gpu_bytes, gpus_needed
-from distlp.partition.grid import Plan, check_grid, choose_plan
-from distlp.partition.histogram import Bins, Survey
-from distlp.partition.memory_plan import allot
+from distlp.partition.grid import Partition, check_grid, choose_partition
+from distlp.partition.histogram import Bins, Histogram
+from distlp.partition.memory_plan import plan_memory
 from distlp.storage.convert import as_dataset
 from distlp.storage.datasets.sorting import SORTING_BYTES
 from distlp.system.memory import machine_limit, require_memory
@@ -104,24 +104,24 @@ def inspect(
                 meter("inspecting", done, dataset.nnz)
 
         header = dataset.header
-        survey = Survey.take(pattern(), Bins.of(header.rows, workers), Bins.of(header.cols, workers))
+        histogram = Histogram.take(pattern(), Bins.of(header.rows, workers), Bins.of(header.cols, workers))
         for statistics, pieces in ((rows, dataset.rows(named=False)), (cols, dataset.cols(named=False))):
             for lines in pieces:
                 statistics.add(lines)
 
-    variety = Variety((4 if narrow else 8) * values.varies, (rows.data_vectors, cols.data_vectors))
-    priced = wants_working_set("auto", grid, Extent(header.rows, header.cols, survey.nnz))
-    plan = replace(choose_plan(survey, workers, (1, workers) if priced else grid), by_columns=priced)
+    traits = StorageTraits((4 if narrow else 8) * values.varies, (rows.data_vectors, cols.data_vectors))
+    priced = wants_working_set("auto", grid, ProblemSize(header.rows, header.cols, histogram.nnz))
+    partition = replace(choose_partition(histogram, workers, (1, workers) if priced else grid), by_columns=priced)
     threads = threads or max(usable_cores() // workers, 1)
-    stepping, peak = cpu_bytes(plan, variety, threads)
-    within_limit = _within_limit(plan, variety_of(dataset), threads, memory_limit or machine_limit(workers))
+    stepping, peak = cpu_bytes(partition, traits, threads)
+    within_limit = _within_limit(partition, traits_of(dataset), threads, memory_limit or machine_limit(workers))
     return {
         "name": header.name,
         "sense": header.sense,
         "offset": header.offset,
         "rows": header.rows,
         "cols": header.cols,
-        "nnz": survey.nnz,
+        "nnz": histogram.nnz,
         "row_bounds": dict(+rows.kinds),
         "col_bounds": dict(+cols.kinds),
         "magnitudes": {
@@ -131,38 +131,38 @@ def inspect(
             "col_bounds": _magnitudes(cols.lower, cols.upper),
         },
         "layout": {
-            **_layout(plan),
+            **_layout(partition),
             "stepping_bytes": int(stepping.max()),
             "peak_bytes": int(peak.max()),
             "working_set": priced,
             **within_limit,
         },
-        "gpu": None if gpu_memory is None else _gpu_capacity(survey, plan, variety, gpu_memory),
+        "gpu": None if gpu_memory is None else _gpu_capacity(histogram, partition, traits, gpu_memory),
     }
 
 
-def _within_limit(plan: Plan, variety: Variety, threads: int, limit: int) -> dict[str, Any]:
-    ranks = plan.entries.size
+def _within_limit(partition: Partition, traits: StorageTraits, threads: int, limit: int) -> dict[str, Any]:
+    ranks = partition.entries.size
     try:
-        allotments = allot(plan, variety, [threads] * ranks, [limit] * ranks, [0.0] * ranks, None)
+        memory_plans = plan_memory(partition, traits, [threads] * ranks, [limit] * ranks, [0.0] * ranks, None)
     except InputError as refusal:
         return {"memory_limit": limit, "streams": None, "scratch_bytes": None, "refusal": str(refusal)}
     return {
         "memory_limit": limit,
-        "streams": allotments[0].streams,
-        "scratch_bytes": max(each.scratch_bytes for each in allotments),
+        "streams": memory_plans[0].streams,
+        "scratch_bytes": max(each.scratch_bytes for each in memory_plans),
         "refusal": None,
     }
 
 
-def _gpu_capacity(survey: Survey, plan: Plan, variety: Variety, gpu_memory: int) -> dict[str, Any]:
-    fullest = int(gpu_bytes(plan, variety).max()) + RESERVE_BYTES
+def _gpu_capacity(histogram: Histogram, partition: Partition, traits: StorageTraits, gpu_memory: int) -> dict[str, Any]:
+    fullest = int(gpu_bytes(partition, traits).max()) + RESERVE_BYTES
     return {
         "memory_bytes": gpu_memory,
         "bytes_per_gpu": fullest,
         "reserve_bytes": RESERVE_BYTES,
         "fits": fullest <= gpu_memory,
-        "gpus_needed": gpus_needed(survey, gpu_memory, variety),
+        "gpus_needed": gpus_needed(histogram, gpu_memory, traits),
     }
 
 
@@ -171,13 +171,13 @@ def _magnitudes(*ranges: Range) -> list[float] | None:
     return [min(each.smallest for each in ranges), largest] if largest else None
 
 
-def _layout(plan: Plan) -> dict[str, Any]:
+def _layout(partition: Partition) -> dict[str, Any]:
     """Every figure is that of the worker for which it is largest."""
     return {
-        "workers": plan.grid[0] * plan.grid[1],
-        "grid": list(plan.grid),
-        "tile_nnz": int(plan.entries.max()),
-        "shared_rows": int(plan.shared_lines(Axis.ROWS).max()),
-        "shared_cols": int(plan.shared_lines(Axis.COLS).max()),
-        "exchanged_bytes_per_step": int(plan.bytes_per_step.max()),
+        "workers": partition.grid[0] * partition.grid[1],
+        "grid": list(partition.grid),
+        "tile_nnz": int(partition.entries.max()),
+        "shared_rows": int(partition.shared_lines(Axis.ROWS).max()),
+        "shared_cols": int(partition.shared_lines(Axis.COLS).max()),
+        "exchanged_bytes_per_step": int(partition.bytes_per_step.max()),
     }

@@ -58,7 +58,7 @@ def _tasks(instance: Instance, output: OutputDirectory, records: int) -> Iterato
 
 
 def _write_file(instance: Instance, output: OutputDirectory, folder: str, indices: range) -> RowBlock | None:
-    output.require_sight()
+    output.require_visible()
     if folder == "matrix":
         return write_row_block(output.staging, indices.start, instance.entries(indices))
     if folder == "rows":

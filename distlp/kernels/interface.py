@@ -134,17 +134,17 @@ class Backend(Protocol):
         """The matrix that the packed arrays form, once on the device. A streamed panel is mounted at every
         visit, so this neither copies nor waits."""
 
-    def gather(self, matrix: Matrix, minor: Array, out: Array, kind: Product, floors: Array | None = None) -> None:
+    def matvec(self, matrix: Matrix, minor: Array, out: Array, kind: Product, floors: Array | None = None) -> None:
         """Set `out` to the product of each major line with the vector `minor`.
 
         Votes and sums of roots need `floors`, one for each line of `out`.
         """
 
-    def scatter(self, matrix: Matrix, major: Array, out: Array, kind: Product, floors: Array | None = None) -> None:
-        """Add the panel's share of each minor line's product into `out`; complete after `settle`."""
+    def rmatvec(self, matrix: Matrix, major: Array, out: Array, kind: Product, floors: Array | None = None) -> None:
+        """Add the panel's share of each minor line's product into `out`; complete after `reduce_threads`."""
 
-    def settle(self, out: Array, kind: Product) -> None:
-        """Bring into `out` whatever `scatter` and `sweep` have held back."""
+    def reduce_threads(self, out: Array, kind: Product) -> None:
+        """Bring into `out` whatever `rmatvec` and `sweep` have held back."""
 
     def update_minor(self, minor: Operands, sizes: StepSizes, age: int) -> None:
         """The minor axis's half of the Halpern step taken `age` steps after the anchor.
@@ -153,7 +153,7 @@ class Backend(Protocol):
         """
 
     def sweep(
-        self, matrix: Matrix, major: Operands, minor: Operands, sizes: StepSizes, age: int, *, gathered: bool
+        self, matrix: Matrix, major: Operands, minor: Operands, sizes: StepSizes, age: int, *, is_multiplied: bool
     ) -> None:
         """A panel's half of that step: gather (unless `major.product` is ready), update, and scatter
         into `minor.product`. Columns send 2 x+ - x, and rows their new y."""

@@ -8,7 +8,7 @@ from distlp.kernels.interface import Array
 from distlp.options import Device
 
 
-class Group(Protocol):
+class Communicator(Protocol):
     def all_reduce(self, vector: Array, *, largest: bool = False) -> None:
         """Replace `vector` on every member by the members' sum, or their maximum."""
 
@@ -21,29 +21,28 @@ class Traffic:
     seconds: float = 0.0
 
 
-class Peers(Protocol):
+class World(Protocol):
     rank: int
     size: int
-    traffic: "Traffic"
+    traffic: Traffic
 
-    def exchange(self, outgoing: Sequence[Any]) -> list[Any]:
+    def all_to_all(self, outgoing: Sequence[Any]) -> list[Any]:
         """Send `outgoing[r]` to each rank r; return what each rank sent here. All ranks call it together."""
 
-    def group(self, ranks: Sequence[int], device: Device) -> Group:
+    def communicator(self, ranks: Sequence[int], device: Device) -> Communicator:
         """Join the group of `ranks`, which all call this together."""
 
 
-class Alone:
+class SingleRank:
     """The peers, and the groups, of a team of one."""
 
-    rank = 0
-    size = 1
-    traffic = Traffic()
+    def __init__(self) -> None:
+        self.rank, self.size, self.traffic = 0, 1, Traffic()
 
-    def exchange(self, outgoing: Sequence[Any]) -> list[Any]:
+    def all_to_all(self, outgoing: Sequence[Any]) -> list[Any]:
         return list(outgoing)
 
-    def group(self, ranks: Sequence[int], device: Device) -> Group:
+    def communicator(self, ranks: Sequence[int], device: Device) -> Communicator:
         return self
 
     def all_reduce(self, vector: Array, *, largest: bool = False) -> None:

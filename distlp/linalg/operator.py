@@ -61,7 +61,7 @@ class StoredMatrix(Operator):
     backend: Backend
     major: Space
     minor: Space
-    has_multiplied: bool = True
+    has_overwritten_product: bool = True
     """Every product sets this. A method that leaves something in `PRODUCT` clears it, to learn if that still holds."""
 
     def products(
@@ -76,7 +76,7 @@ class StoredMatrix(Operator):
         floors_of: OnPart = lambda _: None,
         in_place: bool = False,
     ) -> Iterator[tuple[Part, list[Array]]]:
-        backend, (minor,), self.has_multiplied = self.backend, self.minor.parts(NONE), True
+        backend, (minor,), self.has_overwritten_product = self.backend, self.minor.parts(NONE), True
 
         def outputs(part: Part) -> list[Array]:
             return [part.vectors.product if in_place else backend.xp.empty(part.length) for _ in kinds]
@@ -85,7 +85,7 @@ class StoredMatrix(Operator):
             vector = vector_of(minor)
             for part in self.major.parts(reads | MATRIX, writes):
                 for out, kind in zip(outs := outputs(part), kinds, strict=True):
-                    backend.gather(part.matrix, vector, out, kind, floors_of(part))
+                    backend.matvec(part.matrix, vector, out, kind, floors_of(part))
                     self.major.all_reduce(part, out, kind)
                 yield part, outs
             return
@@ -93,8 +93,8 @@ class StoredMatrix(Operator):
         for out, kind in zip(outs := outputs(minor), kinds, strict=True):
             out.fill(0.0)
             for part in self.major.parts(made_from | MATRIX):
-                backend.scatter(part.matrix, vector_of(part), out, kind, floors)
-            backend.settle(out, kind)
+                backend.rmatvec(part.matrix, vector_of(part), out, kind, floors)
+            backend.reduce_threads(out, kind)
             self.minor.all_reduce(minor, out, kind)
         del floors  # the caller needs the memory
         yield minor, outs

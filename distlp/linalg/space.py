@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from distlp.kernels.interface import Array, Backend, Product
-from distlp.linalg.communicator import Group
+from distlp.linalg.communicator import Communicator
 from distlp.linalg.domain import Box, Domain
 from distlp.linalg.vectors import (
     ANCHOR,
@@ -74,7 +74,7 @@ class Space:
         self,
         axis: Axis,
         backend: Backend,
-        communicator: Group,
+        communicator: Communicator,
         global_indices: Callable[[Indices], Indices],
         allowance: float = np.inf,
         scratch: str | None = None,

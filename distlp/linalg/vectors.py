@@ -91,7 +91,5 @@ class Part:
         length, arrays = self.length, vars(self.vectors)
         for piece in spans(length - first):
             span = slice(first + piece.start, first + piece.stop)
-            yield (
-                span,
-                LocalVectors(**{name: each[span] if each.size == length else each for name, each in arrays.items()}),
-            )
+            cut = {name: each[span] if each.size == length else each for name, each in arrays.items()}
+            yield span, LocalVectors(**cut)

@@ -12,16 +12,16 @@ from distlp.methods.iterates import Snapshot
 from distlp.methods.loop import Checkpoint, Loop, Method, Outcome, no_checkpoint
 from distlp.methods.pdlp.coordinator import Pdlp
 from distlp.methods.polishing import polish
-from distlp.methods.scaling.coordinator import precondition, survey_data
+from distlp.methods.scaling.coordinator import norms_and_weight, precondition
 from distlp.methods.state import RunState, SolveState, TileState
 from distlp.methods.subproblems import Subproblems
 from distlp.methods.termination.criteria import StoppingTest
-from distlp.methods.termination.kkt import Check
+from distlp.methods.termination.kkt import IterationStats
 from distlp.methods.termination.repair import check_optimality
 from distlp.model.norms import Norms
 from distlp.options import MethodName
 from distlp.result import Status
-from distlp.runtime.executor import Team
+from distlp.runtime.executor import Executor
 from distlp.system.budget import Budget
 
 METHODS: dict[MethodName, type[Method]] = {"halpern": Halpern, "pdlp": Pdlp}
@@ -32,11 +32,11 @@ _CONCLUSIVE = (Status.OPTIMAL, Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)
 class Context:
     """What a solve is asked, with what means, and where it stands."""
 
-    team: Team
+    executor: Executor
     test: StoppingTest
     budget: Budget
     state: SolveState
-    observe: Callable[[Check], None] = lambda _: None
+    observe: Callable[[IterationStats], None] = lambda _: None
     checkpoint: Checkpoint = no_checkpoint
     polish: bool = False
     original_norms: Norms | None = None
@@ -50,20 +50,20 @@ class Context:
 
 
 def solve_tiles(
-    context: Context, after: Check, primal_weight: float | None, steps: int | None = None
-) -> tuple[Status, Check]:
+    context: Context, after: IterationStats, primal_weight: float | None, steps: int | None = None
+) -> tuple[Status, IterationStats]:
     """Start from the tiles' iterate, or go on from the context's state. Steps and restarts are counted on from `after`.
 
     A number of `steps` is for a working set's restricted problem, which ends at its last point and not at its best.
     """
-    team, test, budget, is_whole = context.team, context.test, context.budget, context.state.working_set is None
+    executor, test, budget, is_whole = context.executor, context.test, context.budget, context.state.working_set is None
     checkpoint = context.checkpoint
     if context.state.tile is None:
         with budget.stopwatch(Phase.SCALING):
-            norms, first_weight = precondition(team, budget if is_whole else Budget(meter=budget.meter))
+            norms, first_weight = precondition(executor, budget if is_whole else Budget(meter=budget.meter))
         if is_whole and budget.stop_reason():  # a checkpoint would keep the unfinished scaling for good
             checkpoint = no_checkpoint
-        if is_whole and (status := status_of_empty_lines(team, test)):
+        if is_whole and (status := status_of_empty_lines(executor, test)):
             return status, after
         main = RunState(
             first_iteration=after.iterations,
@@ -74,14 +74,14 @@ def solve_tiles(
         context.state.tile = TileState(norms, main.primal_weight, main)
     state, method = context.state.tile, METHODS[context.state.method]
     # A checkpoint of version 1 may lack the least sizes.
-    state.norms = context.adjusted(state.norms if state.norms.least_primal else survey_data(team)[0])
+    state.norms = context.adjusted(state.norms if state.norms.least_primal else norms_and_weight(executor)[0])
     if state.main.is_restarting:
-        team.on_tiles(iterates.project)
-    subproblems = Subproblems(team, method, state, budget)
+        executor.on_tiles(iterates.project)
+    subproblems = Subproblems(executor, method, state, budget)
     rays = RaySearch(subproblems, state.rays, state.main.first_iteration)
 
-    status, check = Loop(
-        method(team, state.norms, budget, state.main),
+    status, stats = Loop(
+        method(executor, state.norms, budget, state.main),
         state.main,
         partial(_test_termination, context, state, rays),
         budget,
@@ -90,21 +90,21 @@ def solve_tiles(
     ).run()
 
     # Far out along a ray, any violation is small beside the terms, so the guard cannot tell that the rows are met.
-    if status is Status.DUAL_INFEASIBLE and is_whole and (test.guard or check.measures.primal_residual > test.tol):
-        status, check = prefer_farkas_ray(subproblems, check, test)
-    elif status not in _CONCLUSIVE and state.best is not None and state.best is not check:
+    if status is Status.DUAL_INFEASIBLE and is_whole and (test.guard or stats.kkt.primal_residual > test.tol):
+        status, stats = prefer_farkas_ray(subproblems, stats, test)
+    elif status not in _CONCLUSIVE and state.best is not None and state.best is not stats:
         subproblems.recall(Snapshot.BEST)
-        check = replace(check, measures=state.best.measures, primal_weight=state.best.primal_weight)
+        stats = replace(stats, kkt=state.best.kkt, primal_weight=state.best.primal_weight)
     context.state.tile = None
-    return status, check
+    return status, stats
 
 
-def _test_termination(context: Context, state: TileState, rays: RaySearch, check: Check) -> Outcome:
+def _test_termination(context: Context, state: TileState, rays: RaySearch, stats: IterationStats) -> Outcome:
     """Is the candidate optimal, or does it point along a ray? If neither, keep it if it is the best so far."""
-    status, check = check_optimality(context.team, state, context.budget, context.test, check)
-    context.observe(check)
-    status = status or rays.test(check)
-    if status is None and context.state.working_set is None and context.test.improves(check, state.best):
-        state.best = check
-        context.team.on_tiles(iterates.save, Snapshot.BEST)
-    return status, check
+    status, stats = check_optimality(context.executor, state, context.budget, context.test, stats)
+    context.observe(stats)
+    status = status or rays.test(stats)
+    if status is None and context.state.working_set is None and context.test.improves(stats, state.best):
+        state.best = stats
+        context.executor.on_tiles(iterates.save, Snapshot.BEST)
+    return status, stats

@@ -10,21 +10,24 @@ from distlp.linalg.vectors import Vector
 from distlp.messages.progress import Phase
 from distlp.methods.restart import RestartRule
 from distlp.methods.state import RunState
-from distlp.methods.termination.kkt import Check, Measures
+from distlp.methods.termination.kkt import IterationStats, KktResiduals
 from distlp.model.norms import Norms
 from distlp.result import Status
-from distlp.runtime.executor import Team
+from distlp.runtime.executor import Executor
 from distlp.system.budget import STOPS, Budget
 
 SHORTEST_INTERVAL, LONGEST_INTERVAL = 40, 200
 """The number of steps between two checks grows from the one to the other."""
 _STEPS_PER_LENGTHENING = 2000
-_SLICE_SECONDS = 1.0
+_SECONDS_PER_CALL = 1.0
 
-Outcome: TypeAlias = tuple[Status | None, Check]
+Outcome: TypeAlias = tuple[Status | None, IterationStats]
 """A status if the run is to end, and the statistics of the candidate."""
-Checkpoint: TypeAlias = Callable[[int, bool], None]
-"""Offers to write a checkpoint at this iteration, and says whether the run is about to stop."""
+
+
+class Checkpoint(Protocol):
+    def __call__(self, iterations: int, *, is_last: bool) -> None:
+        """Write a checkpoint if one is due, or if this `is_last` chance because the run is about to stop."""
 
 
 class Method(Protocol):
@@ -39,15 +42,15 @@ class Method(Protocol):
     steps_in_a_check: ClassVar[int]
     """1 if a check's candidate is a step ahead of the iterate, and else 0."""
 
-    def __init__(self, team: Team, norms: Norms, budget: Budget, run: RunState) -> None: ...
+    def __init__(self, executor: Executor, norms: Norms, budget: Budget, run: RunState) -> None: ...
 
-    def start(self) -> Measures:
+    def start(self) -> KktResiduals:
         """Make the iterate, projected, both the anchor and the candidate."""
 
-    def advance(self, steps: int, *, then_check: bool) -> Measures | None:
+    def advance(self, steps: int, *, then_check: bool) -> KktResiduals | None:
         """Take steps. A check then chooses and measures the candidate, and changes nothing else."""
 
-    def error(self, measures: Measures) -> float:
+    def error(self, kkt: KktResiduals) -> float:
         """The figure by whose decay restarts are timed."""
 
     def adapt(self) -> None:
@@ -57,7 +60,7 @@ class Method(Protocol):
         """Make the candidate the anchor and the iterate. Returns the error there."""
 
 
-def no_checkpoint(iterations: int, is_last: bool) -> None:
+def no_checkpoint(iterations: int, *, is_last: bool) -> None:
     """For a run that is not to be resumed."""
 
 
@@ -65,51 +68,55 @@ def no_checkpoint(iterations: int, is_last: bool) -> None:
 class Loop:
     method: Method
     state: RunState
-    test_termination: Callable[[Check], Outcome]
+    test_termination: Callable[[IterationStats], Outcome]
     budget: Budget
     checkpoint: Checkpoint = no_checkpoint
-    subproblems: Sequence[Callable[[Check], Outcome | None]] = ()
+    subproblems: Sequence[Callable[[IterationStats], Outcome | None]] = ()
     """Before a restart, the first of these that is due is solved. The others answer None."""
-    _slice: int = 1
+    _steps_per_call: int = 1
 
-    def run(self) -> tuple[Status, Check]:
+    def run(self) -> tuple[Status, IterationStats]:
         """A new run starts from the tiles' iterate. Any other goes on from where its checkpoint was written."""
-        status = self._restart() if self.state.is_restarting else None if self.state.next_check else self._start()
+        status = None
+        if not self.state.next_check:
+            status = self._start()
+        elif self.state.is_restarting:
+            status = self._restart()
         while status is None:
-            check = self._advance_to_next_check()
-            if status := self._termination(check) or self._limit():
+            stats = self._advance_to_next_check()
+            if status := self._termination(stats) or self._limit():
                 break
             if self._restart_is_due():
                 self.method.adapt()
                 status = self._restart()
             else:
                 self._schedule_check()
-        return status, self.state.check
+        return status, self.state.stats
 
     def _start(self) -> Status | None:
         state = self.state
         state.anchored_at = state.first_iteration
         status = self._termination(self._stats(state.first_iteration, self.method.start()))
-        state.previous_error = self.method.error(state.check.measures)
+        state.previous_error = self.method.error(state.stats.kkt)
         self._schedule_check()
         return status or self._limit()
 
-    def _termination(self, check: Check) -> Status | None:
-        self.state.check = check
-        status, self.state.check = self.test_termination(check)
+    def _termination(self, stats: IterationStats) -> Status | None:
+        self.state.stats = stats
+        status, self.state.stats = self.test_termination(stats)
         return status
 
     def _limit(self) -> Status | None:
         """A checkpoint does not hold the candidate, so a run that resumes from this one repeats the check."""
-        iterations, last = self.state.check.iterations, self.state.last_iteration
+        iterations, last = self.state.stats.iterations, self.state.last_iteration
         if stop := self.budget.stop_reason(iterations):
-            self.checkpoint(iterations, True)
+            self.checkpoint(iterations, is_last=True)
             return stop
         return Status.ITERATION_LIMIT if last is not None and iterations >= last else None
 
     def _restart_is_due(self) -> bool:
-        state, iterations = self.state, self.state.check.iterations
-        error, previous = self.method.error(state.check.measures), state.previous_error
+        state, iterations = self.state, self.state.stats.iterations
+        error, previous = self.method.error(state.stats.kkt), state.previous_error
         state.previous_error = error
         return self.method.restart_rule.is_due(
             error=error,
@@ -120,28 +127,28 @@ class Loop:
         )
 
     def _restart(self) -> Status | None:
-        state, before = self.state, self.state.check
-        status, check = next(filter(None, (solve(before) for solve in self.subproblems)), (None, before))
+        state, before = self.state, self.state.stats
+        status, stats = next(filter(None, (solve(before) for solve in self.subproblems)), (None, before))
         state.is_restarting = status in STOPS
         if state.is_restarting:  # a resumed run solves the subproblem again from its start
-            self.checkpoint(before.iterations, True)
-        state.check = check
+            self.checkpoint(before.iterations, is_last=True)
+        state.stats = stats
         if status:
             return status
-        state.restarts, state.anchored_at, state.age = check.restarts + 1, check.iterations, 0
+        state.restarts, state.anchored_at, state.age = stats.restarts + 1, stats.iterations, 0
         state.anchor_error, state.previous_error = self.method.restart(), math.inf
         self._schedule_check()
-        if check.iterations > before.iterations and (status := self.budget.stop_reason(check.iterations)):
-            self.checkpoint(check.iterations, True)
+        if stats.iterations > before.iterations and (status := self.budget.stop_reason(stats.iterations)):
+            self.checkpoint(stats.iterations, is_last=True)
         return status
 
     def _schedule_check(self) -> None:
         """Checks cost about three steps each, and early ones are worth more."""
         state = self.state
-        lengthenings = (state.check.iterations - state.first_iteration) // _STEPS_PER_LENGTHENING
-        state.next_check = state.check.iterations + min(SHORTEST_INTERVAL * (1 + lengthenings), LONGEST_INTERVAL)
+        lengthenings = (state.stats.iterations - state.first_iteration) // _STEPS_PER_LENGTHENING
+        state.next_check = state.stats.iterations + min(SHORTEST_INTERVAL * (1 + lengthenings), LONGEST_INTERVAL)
 
-    def _advance_to_next_check(self) -> Check:
+    def _advance_to_next_check(self) -> IterationStats:
         """The steps are cut into slices by the clock, to notice a stop in time. That changes no bit."""
         state, budget = self.state, self.budget
         at_age_zero = state.anchored_at + self.method.steps_in_a_check
@@ -150,21 +157,21 @@ class Loop:
         )
         while True:
             is_stopping = budget.stop_reason(at_age_zero + state.age) is not None
-            self.checkpoint(at_age_zero + state.age, is_stopping)
+            self.checkpoint(at_age_zero + state.age, is_last=is_stopping)
             left = 0 if is_stopping else max(int(last) - at_age_zero - state.age, 0)
-            steps, began = min(self._slice, left), time.monotonic()
+            steps, began = min(self._steps_per_call, left), time.monotonic()
             # The last check may be off the schedule, so the checkpoint must come before it.
             then_check = steps == left and (steps == 0 or last < budget.iterations)
             with budget.stopwatch(Phase.STEPPING):
-                measures = self.method.advance(steps, then_check=then_check)
+                kkt = self.method.advance(steps, then_check=then_check)
             state.age += steps
-            if measures is not None:
-                return self._stats(at_age_zero + state.age, measures)
+            if kkt is not None:
+                return self._stats(at_age_zero + state.age, kkt)
             seconds = max(time.monotonic() - began, 1e-6)
-            if seconds > _SLICE_SECONDS / 2:
-                interval = state.next_check - state.check.iterations
+            if seconds > _SECONDS_PER_CALL / 2:
+                interval = state.next_check - state.stats.iterations
                 budget.meter("stepping to the next check", interval - (left - steps), interval)
-            self._slice = max(1, int(steps * _SLICE_SECONDS / seconds))
+            self._steps_per_call = max(1, int(steps * _SECONDS_PER_CALL / seconds))
 
-    def _stats(self, iterations: int, measures: Measures) -> Check:
-        return Check(iterations, self.state.restarts, self.state.step_size, self.state.primal_weight, measures)
+    def _stats(self, iterations: int, kkt: KktResiduals) -> IterationStats:
+        return IterationStats(iterations, self.state.restarts, self.state.step_size, self.state.primal_weight, kkt)

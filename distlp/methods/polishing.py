@@ -12,7 +12,7 @@ from distlp.methods.iterates import Snapshot
 from distlp.methods.loop import Outcome
 from distlp.methods.subproblems import Subproblems
 from distlp.methods.termination.criteria import MARGIN, StoppingTest
-from distlp.methods.termination.kkt import Check
+from distlp.methods.termination.kkt import IterationStats
 from distlp.methods.termination.repair import check_optimality
 from distlp.model.axis import Axis
 from distlp.model.tolerances import waiving_factor
@@ -21,37 +21,37 @@ from distlp.system.budget import STOPS
 
 logger = logging.getLogger(__name__)
 
-_SHARE_OF_STEPS = 0.5
+_FRACTION_OF_STEPS = 0.5
 _FEWEST_STEPS = 1000
 _SPACING = 2.0
 
 
-def polish(subproblems: Subproblems, test: StoppingTest, start: Check) -> Outcome | None:
+def polish(subproblems: Subproblems, test: StoppingTest, start: IterationStats) -> Outcome | None:
     """None if it is not due. Unless it finds an optimum, the candidate is as it was, and only steps are counted."""
-    team, state, check = subproblems.team, subproblems.state, start
-    if test.gap(start.measures) > test.tol or start.iterations < state.next_polishing:
+    executor, state, stats = subproblems.executor, subproblems.state, start
+    if test.gap(start.kkt) > test.tol or start.iterations < state.next_polishing:
         return None
     subproblems.leave_main_run()
-    team.on_tiles(iterates.save, Snapshot.MOVED)
-    steps = max(int(_SHARE_OF_STEPS * start.iterations), _FEWEST_STEPS)
+    executor.on_tiles(iterates.save, Snapshot.MOVED)
+    steps = max(int(_FRACTION_OF_STEPS * start.iterations), _FEWEST_STEPS)
     for axis in Axis.COLS, Axis.ROWS:
-        status, check = subproblems.move(axis, check, steps, partial(_is_feasible, test, axis.other))
+        status, stats = subproblems.move(axis, stats, steps, partial(_is_feasible, test, axis.other))
         if status is not Status.OPTIMAL:
             break
     else:
-        polished = replace(check, measures=subproblems.recall(Snapshot.MOVED))
-        status, polished = check_optimality(team, state, subproblems.budget, test, polished)
+        polished = replace(stats, kkt=subproblems.recall(Snapshot.MOVED))
+        status, polished = check_optimality(executor, state, subproblems.budget, test, polished)
         if status is Status.OPTIMAL:
             return status, polished
     subproblems.return_to_main_run()
     if status in STOPS:
-        return status, check
-    logger.debug("polishing did not reach the tolerances by step %d", check.iterations)
-    state.next_polishing = max(_SPACING * start.iterations, 2 * check.iterations - start.iterations)
-    return None, check
+        return status, stats
+    logger.debug("polishing did not reach the tolerances by step %d", stats.iterations)
+    state.next_polishing = max(_SPACING * start.iterations, 2 * stats.iterations - start.iterations)
+    return None, stats
 
 
-def _is_feasible(test: StoppingTest, axis: Axis, check: Check, is_last: bool) -> bool:
+def _is_feasible(test: StoppingTest, axis: Axis, stats: IterationStats, *, is_last: bool) -> bool:
     # Small lines lag behind the norm, and a few more digits cost little here.
     extra = waiving_factor(test.tol) if test.guard and not is_last else 1
-    return test.residual(check.measures, axis) <= MARGIN * test.tol / extra
+    return test.residual(stats.kkt, axis) <= MARGIN * test.tol / extra

@@ -7,7 +7,9 @@ _IMBALANCE_POWER, _LARGEST_IMBALANCE = 0.08, 1e6
 _LIMITS = (1e-40, 1e40)
 
 
-def next_weight(weight: float, dual_travel: float, primal_travel: float, *, imbalance: float, is_noise: bool) -> float:
+def next_weight(
+    weight: float, dual_displacement: float, primal_displacement: float, *, imbalance: float, is_noise: bool
+) -> float:
     """At a restart, omega <- |y - y0| / |x - x0|, within safeguards.
 
     A larger weight makes y travel further, which asks for a larger weight again. It also serves the rows
@@ -17,7 +19,7 @@ def next_weight(weight: float, dual_travel: float, primal_travel: float, *, imba
     if is_noise:
         change = math.sqrt(imbalance)
     else:
-        change = _within((dual_travel + 1e-300) / (weight * primal_travel + 1e-300), LARGEST_CHANGE)
+        change = _within((dual_displacement + 1e-300) / (weight * primal_displacement + 1e-300), LARGEST_CHANGE)
         change *= _within(imbalance, _LARGEST_IMBALANCE) ** _IMBALANCE_POWER
     return bounded(weight * _within(change, LARGEST_CHANGE))
 

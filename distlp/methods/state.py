@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
-from distlp.methods.termination.kkt import Check
+from distlp.methods.termination.kkt import IterationStats
 from distlp.model.axis import Axis
 from distlp.model.norms import Norms
 from distlp.options import MethodName
@@ -20,7 +20,7 @@ class RunState:
     restarts: int
     primal_weight: float
     step_size: float = 1.0
-    check: Check = field(default_factory=Check.before_start)
+    stats: IterationStats = field(default_factory=IterationStats.before_start)
     """The statistics of the latest check."""
     anchored_at: int = 0
     age: int = 0
@@ -53,7 +53,7 @@ class TileState:
     norms: Norms
     first_primal_weight: float
     main: RunState
-    best: Check | None = None
+    best: IterationStats | None = None
     rays: RaySearchState = field(default_factory=RaySearchState)
     refinements: int = 0
     next_repair: float = 0.0
@@ -70,12 +70,12 @@ class WorkingSetState:
     primal_weight: float | None
     norms: Norms
     rounds: int = 0
-    best: Check | None = None
+    best: IterationStats | None = None
     best_error: float = math.inf
     keeps_resting: bool = False
     """Whether columns stay in the set even though they are back at rest."""
     failed_rays: int = 0
-    last: Check = field(default_factory=Check.before_start)
+    last: IterationStats = field(default_factory=IterationStats.before_start)
     """The statistics with which the last restricted solve ended."""
     inner_status: Status | None = None
 

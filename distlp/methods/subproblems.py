@@ -12,10 +12,10 @@ from distlp.methods import iterates
 from distlp.methods.iterates import Snapshot
 from distlp.methods.loop import Loop, Method, Outcome
 from distlp.methods.state import RunState, TileState
-from distlp.methods.termination.kkt import Check, Measures
+from distlp.methods.termination.kkt import IterationStats, KktResiduals
 from distlp.model.axis import Axis
 from distlp.result import Status
-from distlp.runtime.executor import Team
+from distlp.runtime.executor import Executor
 from distlp.runtime.shard import Shard
 from distlp.system.budget import Budget
 from distlp.transforms.feasibility import ZeroedData
@@ -26,76 +26,78 @@ _FROZEN = 2.0**-200
 
 @dataclass(frozen=True)
 class Subproblems:
-    team: Team
+    executor: Executor
     method: type[Method]
     state: TileState
     budget: Budget
 
     def leave_main_run(self) -> None:
         """Keep what the main run needs for its restart."""
-        self.team.on_tiles(iterates.save, Snapshot.MAIN_CANDIDATE)
-        self.team.on_tiles(iterates.save, Snapshot.MAIN_ANCHOR, ANCHOR)
+        self.executor.on_tiles(iterates.save, Snapshot.MAIN_CANDIDATE)
+        self.executor.on_tiles(iterates.save, Snapshot.MAIN_ANCHOR, ANCHOR)
 
     def return_to_main_run(self) -> None:
         """The candidate is put in the iterate too, where a checkpoint finds it."""
-        self.team.on_tiles(iterates.restore, Snapshot.MAIN_CANDIDATE, ITERATE)
-        self.team.on_tiles(iterates.restore, Snapshot.MAIN_ANCHOR, ANCHOR)
+        self.executor.on_tiles(iterates.restore, Snapshot.MAIN_CANDIDATE, ITERATE)
+        self.executor.on_tiles(iterates.restore, Snapshot.MAIN_ANCHOR, ANCHOR)
         self.recall(Snapshot.MAIN_CANDIDATE)
 
-    def recall(self, snapshot: Snapshot) -> Measures:
+    def recall(self, snapshot: Snapshot) -> KktResiduals:
         """Make the snapshot the candidate, and measure it."""
-        self.team.on_tiles(iterates.restore, snapshot)
-        return Measures.from_sums(self.team.on_tiles(iterates.measure), self.state.norms)
+        self.executor.on_tiles(iterates.restore, snapshot)
+        return KktResiduals.from_sums(self.executor.on_tiles(iterates.measure), self.state.norms)
 
     def move(
         self,
         axis: Axis,
-        after: Check,
+        after: IterationStats,
         steps: int,
-        is_met: Callable[[Check, bool], bool],
+        is_met: Callable[..., bool],
         *,
         is_ray: bool = False,
         is_confined: bool = False,
     ) -> Outcome:
         """Move the x (COLS) or the y (ROWS) of the snapshot `MOVED` towards feasibility on the other axis.
 
-        `is_met` gets each check, and whether it is the last. The status is OPTIMAL if that was satisfied, the budget's
+        `is_met` gets each check, and whether it `is_last`. The status is OPTIMAL if that was satisfied, the budget's
         reason if that cut the run short, and else None.
         """
 
-        def test(check: Check) -> Outcome:
-            if not check.measures.is_finite:
-                return Status.NUMERICAL_ERROR, check
-            return Status.OPTIMAL if is_met(check, check.iterations == self._last(after, steps)) else None, check
+        def test(stats: IterationStats) -> Outcome:
+            if not stats.kkt.is_finite:
+                return Status.NUMERICAL_ERROR, stats
+            return Status.OPTIMAL if is_met(
+                stats, is_last=stats.iterations == self._last(after, steps)
+            ) else None, stats
 
-        status, check = self.solve(Snapshot.MOVED, axis, after, steps, test, is_ray=is_ray, is_confined=is_confined)
-        self.team.on_tiles(iterates.save, Snapshot.MOVED, axes=[axis])
+        status, stats = self.solve(Snapshot.MOVED, axis, after, steps, test, is_ray=is_ray, is_confined=is_confined)
+        self.executor.on_tiles(iterates.save, Snapshot.MOVED, axes=[axis])
         if status in (Status.OPTIMAL, Status.NUMERICAL_ERROR):
-            return status if status is Status.OPTIMAL else None, check
-        return self.budget.stop_reason(check.iterations), check
+            return status if status is Status.OPTIMAL else None, stats
+        return self.budget.stop_reason(stats.iterations), stats
 
     def solve(
         self,
         start: Snapshot | None,
         axis: Axis,
-        after: Check,
+        after: IterationStats,
         steps: int,
-        test: Callable[[Check], Outcome],
+        test: Callable[[IterationStats], Outcome],
         *,
         is_ray: bool = False,
         is_confined: bool = False,
-    ) -> tuple[Status, Check]:
+    ) -> tuple[Status, IterationStats]:
         """Run from one axis of a snapshot, or from zero. Returns the status, and `after` with the steps counted.
 
         For a ray, both costs and bounds are zero. A confined run moves only the lines that are not zero at its start.
         """
-        team, state = self.team, self.state
+        executor, state = self.executor, self.state
         for vector in self.method.metric:
-            team.on_tiles(iterates.save, vector, vector)
-        team.on_tiles(iterates.restore, start, ITERATE, axes=[axis])
-        team.on_tiles(iterates.restore, None, ITERATE, axes=[axis.other])
+            executor.on_tiles(iterates.save, vector, vector)
+        executor.on_tiles(iterates.restore, start, ITERATE, axes=[axis])
+        executor.on_tiles(iterates.restore, None, ITERATE, axes=[axis.other])
         if is_confined:
-            team.on_tiles(_freeze_unused_lines, axis, self.method.metric)
+            executor.on_tiles(_freeze_unused_lines, axis, self.method.metric)
         run = RunState(
             first_iteration=after.iterations,
             last_iteration=self._last(after, steps),
@@ -103,14 +105,14 @@ class Subproblems:
             primal_weight=state.main.primal_weight if start else state.first_primal_weight,
             keeps_preconditioner=is_confined,
         )
-        team.run(Shard.push, ZeroedData(costs=is_ray or axis is Axis.COLS, bounds=is_ray or axis is Axis.ROWS))
-        status, end = Loop(self.method(team, state.norms, self.budget, run), run, test, self.budget).run()
-        team.run(Shard.pop)
+        executor.run(Shard.push, ZeroedData(costs=is_ray or axis is Axis.COLS, bounds=is_ray or axis is Axis.ROWS))
+        status, end = Loop(self.method(executor, state.norms, self.budget, run), run, test, self.budget).run()
+        executor.run(Shard.pop)
         for vector in self.method.metric:
-            team.on_tiles(iterates.restore, vector, vector)
+            executor.on_tiles(iterates.restore, vector, vector)
         return status, replace(after, iterations=end.iterations, restarts=end.restarts)
 
-    def _last(self, after: Check, steps: int) -> int:
+    def _last(self, after: IterationStats, steps: int) -> int:
         return min(after.iterations + steps, self.state.main.last_iteration or after.iterations + steps)
 
 

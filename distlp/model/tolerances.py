@@ -4,7 +4,7 @@ GUARD_FACTOR = 100
 """The guard allows each single row and column this many times the tolerance."""
 DISTANT_BOUND = 10
 """A column's bound counts as infinite in the guard if it is further from x than this many times |x|."""
-NEGLIGIBLE_SHARE = 1e-12
+NEGLIGIBLE_FRACTION = 1e-12
 """Nonzero bounds or costs may go unmet only if they carry no more than this share of the turnover."""
 ZERO_OBJECTIVE = 10
 """An objective within this many times its estimated error of zero may be zero."""

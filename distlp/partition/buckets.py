@@ -22,7 +22,7 @@ def sort_by_key(keys: NDArray[Any], count: int) -> tuple[Indices | None, Indices
     return np.argsort(keys, kind="stable"), np.append(0, np.cumsum(np.bincount(keys, minlength=count)))
 
 
-def partition(keys: NDArray[Any], count: int) -> Iterator[tuple[int, Selection]]:
+def group_by_key(keys: NDArray[Any], count: int) -> Iterator[tuple[int, Selection]]:
     """For each key below `count` that occurs, the positions that have it, in order."""
     order, starts = sort_by_key(keys, count)
     for key, (start, end) in enumerate(pairwise(starts.tolist())):

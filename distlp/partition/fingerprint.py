@@ -7,32 +7,32 @@ import numpy as np
 from numpy.typing import NDArray
 
 from distlp.model.pieces import Cols, Entries, Indices, Rows
-from distlp.partition.inputs import Share
+from distlp.partition.inputs import InputSlice
 
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 
 
-class FingerprintedShare:
+class FingerprintedSlice:
     """Adds up a hash of each record that is read. The ranks' totals add up to the problem's, modulo 2^64."""
 
-    def __init__(self, share: Share) -> None:
-        self._share, self.total = share, 0
+    def __init__(self, input_slice: InputSlice) -> None:
+        self._input, self.total = input_slice, 0
 
     def pattern(self) -> Iterator[tuple[Indices, Indices]]:
-        return self._share.pattern()
+        return self._input.pattern()
 
     def entries(self) -> Iterator[Entries]:
-        for piece in self._share.entries():
+        for piece in self._input.entries():
             self.total += int(_hashes(1, piece.row, piece.col, piece.value).sum(where=piece.value != 0))
             yield piece
 
     def rows(self) -> Iterator[Rows]:
-        for piece in self._share.rows():
+        for piece in self._input.rows():
             self.total += int(_hashes(2, piece.index, piece.lower, piece.upper).sum())
             yield piece
 
     def cols(self) -> Iterator[Cols]:
-        for piece in self._share.cols():
+        for piece in self._input.cols():
             self.total += int(_hashes(3, piece.index, piece.cost, piece.lower, piece.upper).sum())
             yield piece
 

@@ -10,14 +10,14 @@ from distlp.kernels.interface import TileShape
 from distlp.linalg.vectors import STATE_VECTORS
 from distlp.model.axis import Axis
 from distlp.model.pieces import Indices
-from distlp.partition.grid import Plan
+from distlp.partition.grid import Partition
 
 if TYPE_CHECKING:
     from distlp.storage.datasets.reader import Dataset
 
 
 @dataclass(frozen=True)
-class Variety:
+class StorageTraits:
     """What the data allows to be stored compactly. The defaults allow nothing."""
 
     value_bytes: int = 8
@@ -26,29 +26,29 @@ class Variety:
     """By `Axis`: how many of cost, lower, upper and step need a vector of their own."""
 
 
-def variety_of(dataset: "Dataset") -> Variety:
+def traits_of(dataset: "Dataset") -> StorageTraits:
     """As far as the Parquet footers tell, before any data is read."""
     rows = sum(not dataset.row_table.is_constant(column) for column in ("lower", "upper"))
     cols = sum(not dataset.col_table.is_constant(column) for column in ("cost", "lower", "upper"))
-    return Variety(0 if dataset.matrix_table.is_constant("value") else 8, (1 + rows, 1 + cols))
+    return StorageTraits(0 if dataset.matrix_table.is_constant("value") else 8, (1 + rows, 1 + cols))
 
 
-def vector_bytes(plan: Plan, variety: Variety) -> Indices:
-    rows, cols = (8 * (STATE_VECTORS + variety.data_vectors[axis]) * plan.lines(axis) for axis in Axis)
+def vector_bytes(partition: Partition, traits: StorageTraits) -> Indices:
+    rows, cols = (8 * (STATE_VECTORS + traits.data_vectors[axis]) * partition.lines(axis) for axis in Axis)
     return rows + cols
 
 
-def cpu_bytes(plan: Plan, variety: Variety, threads: int) -> tuple[Indices, Indices]:
+def cpu_bytes(partition: Partition, traits: StorageTraits, threads: int) -> tuple[Indices, Indices]:
     """By rank: while stepping, and at the peak, which comes in loading or in testing a ray."""
-    entries, major, minor = plan.entries, plan.lines(plan.major), plan.lines(plan.major.other)
+    entries, major, minor = partition.entries, partition.lines(partition.major), partition.lines(partition.major.other)
     strategies = [
-        choose_strategy(TileShape(plan.major, int(major[rank]), int(minor[rank]), int(entries[rank]), 1), threads)
+        choose_strategy(TileShape(partition.major, int(major[rank]), int(minor[rank]), int(entries[rank]), 1), threads)
         for rank in range(entries.size)
     ]
-    copies = np.array([1 if strategy.scatters else 2 for strategy in strategies])
-    accumulators = np.array([strategy.threads - 1 if strategy.scatters else 1 for strategy in strategies])
-    matrix = copies * entries * (4 + variety.value_bytes) + 2 * major
-    stepping: Any = matrix + vector_bytes(plan, variety) + 8 * accumulators * minor
+    copies = np.array([1 if strategy.is_one_pass else 2 for strategy in strategies])
+    accumulators = np.array([strategy.threads - 1 if strategy.is_one_pass else 1 for strategy in strategies])
+    matrix = copies * entries * (4 + traits.value_bytes) + 2 * major
+    stepping: Any = matrix + vector_bytes(partition, traits) + 8 * accumulators * minor
     # Triplets beside their CSR form, then that beside its reordered and transposed copies.
-    sorting = entries * ((28 if variety.value_bytes else 20) + 16 * (copies - 1)) + 24 * major
+    sorting = entries * ((28 if traits.value_bytes else 20) + 16 * (copies - 1)) + 24 * major
     return stepping, np.maximum(sorting, stepping + 24 * (major + minor))

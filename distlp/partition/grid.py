@@ -14,7 +14,7 @@ import numpy as np
 from distlp.messages.errors import InputError
 from distlp.model.axis import Axis
 from distlp.model.pieces import Indices
-from distlp.partition.histogram import Bins, Survey
+from distlp.partition.histogram import Bins, Histogram
 
 SHARED = -1
 _LINE_WORK = 3
@@ -23,25 +23,25 @@ _IMBALANCE_ALLOWED = 1.5
 
 
 @dataclass(frozen=True)
-class AxisCut:
+class AxisPartition:
     bins: Bins
     band: Indices
     """Each bin's band."""
-    holder: Indices
+    owner: Indices
     """Each bin's one rank, as a position within the band, or `SHARED`."""
     entries: Indices
     """[bin, position within the band]"""
 
-    def lines_by_band(self, bands: int, holder: int) -> Indices:
+    def lines_by_band(self, bands: int, owner: int) -> Indices:
         lines = np.zeros(bands, np.int64)
-        np.add.at(lines, self.band, self.bins.sizes * (self.holder == holder))
+        np.add.at(lines, self.band, self.bins.sizes * (self.owner == owner))
         return lines
 
 
 @dataclass(frozen=True)
-class Plan:
+class Partition:
     grid: tuple[int, int]
-    cuts: tuple[AxisCut, AxisCut]
+    axes: tuple[AxisPartition, AxisPartition]
     """By `Axis`."""
     by_columns: bool = False
     """Store by columns whatever the shape, as pricing needs."""
@@ -59,20 +59,20 @@ class Plan:
 
     def shared_lines(self, axis: Axis) -> Indices:
         """By rank."""
-        lines = self.cuts[axis].lines_by_band(self.grid[axis], SHARED)
+        lines = self.axes[axis].lines_by_band(self.grid[axis], SHARED)
         return self._by_rank(axis, np.repeat(lines[:, None], self.grid[axis.other], axis=1))
 
     def lines(self, axis: Axis) -> Indices:
         """By rank, shared and private together."""
-        cut, bands = self.cuts[axis], self.grid[axis]
-        private = [cut.lines_by_band(bands, position) for position in range(self.grid[axis.other])]
+        split, bands = self.axes[axis], self.grid[axis]
+        private = [split.lines_by_band(bands, position) for position in range(self.grid[axis.other])]
         return self.shared_lines(axis) + self._by_rank(axis, np.stack(private, axis=1))
 
     @property
     def entries(self) -> Indices:
         """By rank."""
         entries = np.zeros(self.grid, np.int64)
-        np.add.at(entries, self.cuts[Axis.ROWS].band, self.cuts[Axis.ROWS].entries)
+        np.add.at(entries, self.axes[Axis.ROWS].band, self.axes[Axis.ROWS].entries)
         return entries.ravel()
 
     @property
@@ -104,30 +104,30 @@ def check_grid(grid: tuple[int, int] | None, workers: int) -> None:
         )
 
 
-def choose_plan(survey: Survey, workers: int, grid: tuple[int, int] | None = None) -> Plan:
+def choose_partition(histogram: Histogram, workers: int, grid: tuple[int, int] | None = None) -> Partition:
     """The grid with the least traffic, among those that do not leave one rank most of the work."""
     check_grid(grid, workers)
     grids = [grid] if grid else [(r, workers // r) for r in range(1, workers + 1) if workers % r == 0]
-    plans = [_plan(survey, shape) for shape in grids]
-    lightest = min(plan.heaviest_work for plan in plans)
-    balanced = [plan for plan in plans if plan.heaviest_work <= _IMBALANCE_ALLOWED * lightest]
-    return min(balanced, key=lambda plan: (plan.bytes_per_step.sum(), plan.heaviest_work))
+    partitions = [_partition(histogram, shape) for shape in grids]
+    lightest = min(partition.heaviest_work for partition in partitions)
+    balanced = [partition for partition in partitions if partition.heaviest_work <= _IMBALANCE_ALLOWED * lightest]
+    return min(balanced, key=lambda partition: (partition.bytes_per_step.sum(), partition.heaviest_work))
 
 
-def _plan(survey: Survey, grid: tuple[int, int]) -> Plan:
-    bins = (survey.rows, survey.cols)
-    cell_bins = np.divmod(survey.cells, max(survey.cols.count, 1))
-    bands = [_bands(bins[axis], cell_bins[axis], survey.counts, grid[axis]) for axis in Axis]
-    cuts = []
+def _partition(histogram: Histogram, grid: tuple[int, int]) -> Partition:
+    bins = (histogram.rows, histogram.cols)
+    cell_bins = np.divmod(histogram.cells, max(histogram.cols.count, 1))
+    bands = [_bands(bins[axis], cell_bins[axis], histogram.counts, grid[axis]) for axis in Axis]
+    axes = []
     for axis in Axis:
         positions = grid[axis.other]
         entries = np.zeros((bins[axis].count, positions), np.int64)
-        np.add.at(entries, (cell_bins[axis], bands[axis.other][cell_bins[axis.other]]), survey.counts)
+        np.add.at(entries, (cell_bins[axis], bands[axis.other][cell_bins[axis.other]]), histogram.counts)
         tiles = np.count_nonzero(entries, axis=1)
         dealt = np.arange(bins[axis].count) % positions  # empty lines need a home too
-        holder = np.select([tiles > 1, tiles == 1], [SHARED, entries.argmax(axis=1)], dealt)
-        cuts.append(AxisCut(bins[axis], bands[axis], holder, entries))
-    return Plan(grid, (cuts[0], cuts[1]))
+        owner = np.select([tiles > 1, tiles == 1], [SHARED, entries.argmax(axis=1)], dealt)
+        axes.append(AxisPartition(bins[axis], bands[axis], owner, entries))
+    return Partition(grid, (axes[0], axes[1]))
 
 
 def _bands(bins: Bins, cell_bin: Indices, counts: Indices, bands: int) -> Indices:

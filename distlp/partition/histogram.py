@@ -38,7 +38,7 @@ class Bins:
 
 
 @dataclass(frozen=True)
-class Survey:
+class Histogram:
     """The raster's occupied cells, numbered row by row, and the entries in each."""
 
     rows: Bins
@@ -47,23 +47,23 @@ class Survey:
     counts: Indices
 
     @classmethod
-    def take(cls, pattern: Iterable[tuple[Indices, Indices]], rows: Bins, cols: Bins) -> Survey:
-        raster = np.zeros(rows.count * cols.count, np.int64)
+    def take(cls, pattern: Iterable[tuple[Indices, Indices]], rows: Bins, cols: Bins) -> Histogram:
+        per_cell = np.zeros(rows.count * cols.count, np.int64)
         for row, col in pattern:
             cells = row >> rows.shift
             cells *= cols.count
             cells += col >> cols.shift
             counts = np.bincount(cells)
-            raster[: counts.size] += counts
-        cells = np.flatnonzero(raster)
-        return cls(rows, cols, cells, raster[cells])
+            per_cell[: counts.size] += counts
+        cells = np.flatnonzero(per_cell)
+        return cls(rows, cols, cells, per_cell[cells])
 
     @classmethod
-    def merge(cls, surveys: list[Survey]) -> Survey:
-        cells, position = np.unique(np.concatenate([survey.cells for survey in surveys]), return_inverse=True)
+    def merge(cls, histograms: list[Histogram]) -> Histogram:
+        cells, position = np.unique(np.concatenate([histogram.cells for histogram in histograms]), return_inverse=True)
         counts = np.zeros(cells.size, np.int64)
-        np.add.at(counts, position, np.concatenate([survey.counts for survey in surveys]))
-        return cls(surveys[0].rows, surveys[0].cols, cells, counts)
+        np.add.at(counts, position, np.concatenate([histogram.counts for histogram in histograms]))
+        return cls(histograms[0].rows, histograms[0].cols, cells, counts)
 
     @property
     def nnz(self) -> int:

@@ -8,7 +8,7 @@ from distlp.model.pieces import Cols, Entries, Indices, Rows
 from distlp.storage.spool import Held, Spool
 
 
-class Share(Protocol):
+class InputSlice(Protocol):
     """`pattern` is read first, then each of the others once."""
 
     def pattern(self) -> Iterator[tuple[Indices, Indices]]: ...
@@ -20,7 +20,7 @@ class Share(Protocol):
     def cols(self) -> Iterator[Cols]: ...
 
 
-class DeliveredShare:
+class DeliveredSlice:
     """Pieces that the caller sent, because workers cannot read its memory or split its MPS file."""
 
     def __init__(self, spool: Spool) -> None:

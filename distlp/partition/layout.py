@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from distlp.model.axis import Axis
 from distlp.model.pieces import Indices, spans
-from distlp.partition.grid import SHARED, Plan
+from distlp.partition.grid import SHARED, Partition
 
 
 @dataclass(frozen=True)
@@ -24,34 +24,34 @@ class PanelSpan:
 
 
 class AxisLayout:
-    def __init__(self, plan: Plan, axis: Axis, rank: int) -> None:
-        cut = plan.cuts[axis]
-        band, self._position = plan.place(rank, axis)
-        shared = np.flatnonzero((cut.band == band) & (cut.holder == SHARED))
-        private = np.flatnonzero((cut.band == band) & (cut.holder == self._position))
-        self._cut, self._bins, self._shared_bins = cut, np.concatenate([shared, private]), shared.size
-        self._local_starts = np.concatenate([[0], np.cumsum(cut.bins.sizes[self._bins])])
-        self._to_local = np.zeros(cut.bins.count, np.int64)
-        self._to_local[self._bins] = self._local_starts[:-1] - cut.bins.starts[self._bins]
+    def __init__(self, partition: Partition, axis: Axis, rank: int) -> None:
+        split = partition.axes[axis]
+        band, self._position = partition.place(rank, axis)
+        shared = np.flatnonzero((split.band == band) & (split.owner == SHARED))
+        private = np.flatnonzero((split.band == band) & (split.owner == self._position))
+        self._split, self._bins, self._shared_bins = split, np.concatenate([shared, private]), shared.size
+        self._local_starts = np.concatenate([[0], np.cumsum(split.bins.sizes[self._bins])])
+        self._to_local = np.zeros(split.bins.count, np.int64)
+        self._to_local[self._bins] = self._local_starts[:-1] - split.bins.starts[self._bins]
         self._is_identity = not self._to_local.any()
-        self.band_ranks = plan.band_ranks(axis, band)
+        self.band_ranks = partition.band_ranks(axis, band)
         self.length = int(self._local_starts[-1])
         self.shared = int(self._local_starts[shared.size])
         self.first_owned = self.shared if self._position else 0
         """The band's first rank answers for the shared lines in sums and in the solution."""
 
     def local(self, index: Indices) -> Indices:
-        return index if self._is_identity else index + self._to_local.take(index >> self._cut.bins.shift)
+        return index if self._is_identity else index + self._to_local.take(index >> self._split.bins.shift)
 
     def find(self, index: int) -> int | None:
         """The local number of a line, if this rank has it."""
-        return int(self.local(np.array(index))) if index >> self._cut.bins.shift in self._bins else None
+        return int(self.local(np.array(index))) if index >> self._split.bins.shift in self._bins else None
 
     def places(self, index: Indices, panels: list[PanelSpan]) -> tuple[NDArray[np.uint16], NDArray[np.int32]]:
         """Each line's panel, and its number within that panel."""
         starts = np.array([panel.lines.start for panel in panels] or [0])
-        panel_of_bin = np.searchsorted(starts, self._to_local + self._cut.bins.starts, side="right") - 1
-        bins = index >> self._cut.bins.shift
+        panel_of_bin = np.searchsorted(starts, self._to_local + self._split.bins.starts, side="right") - 1
+        bins = index >> self._split.bins.shift
         line = (self._to_local - starts[panel_of_bin]).take(bins)
         line += index
         return panel_of_bin.astype(np.uint16).take(bins), line.astype(np.int32)
@@ -73,7 +73,7 @@ class AxisLayout:
 
         A panel is all shared or all private, and the ranks of a band cut their shared lines alike.
         """
-        entries, sizes = self._cut.entries[self._bins], np.diff(self._local_starts)
+        entries, sizes = self._split.entries[self._bins], np.diff(self._local_starts)
         costs = entries.max(axis=1) * entry_cost + sizes * line_cost
         edges, filled = [], 0.0
         for number, cost in enumerate(costs.tolist()):

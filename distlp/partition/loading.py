@@ -10,7 +10,7 @@ import numpy as np
 
 from distlp.kernels.devices import open_backend
 from distlp.kernels.interface import Backend, TileShape
-from distlp.linalg.communicator import Peers
+from distlp.linalg.communicator import World
 from distlp.linalg.snapshots import Snapshots
 from distlp.linalg.space import Space
 from distlp.linalg.tile import Tile
@@ -21,10 +21,10 @@ from distlp.model.axis import Axis
 from distlp.model.pieces import Cols, Floats, Header, Indices, RepeatedEntry
 from distlp.options import Device
 from distlp.partition.buckets import Buckets, squeezed
-from distlp.partition.grid import Plan
-from distlp.partition.inputs import Share
+from distlp.partition.grid import Partition
+from distlp.partition.inputs import InputSlice
 from distlp.partition.layout import AxisLayout, PanelSpan
-from distlp.partition.memory_plan import ENTRY_BYTES, LINE_BYTES, Allotment
+from distlp.partition.memory_plan import PANEL_BYTES_PER_ENTRY, PANEL_BYTES_PER_LINE, MemoryPlan
 from distlp.partition.names import Names
 from distlp.partition.shuffle import route_entries, route_lines
 from distlp.storage.parquet.defects import IncompleteTable
@@ -42,10 +42,10 @@ class Assignment:
     """What a rank is to load, and with what means."""
 
     header: Header
-    plan: Plan
+    partition: Partition
     device: Device
     threads: int
-    allotment: Allotment
+    memory: MemoryPlan
     scratch: str | None
     fingerprints: bool = False
 
@@ -61,56 +61,60 @@ class CrossedBounds:
 class TileLoader:
     """All ranks use it together."""
 
-    def __init__(self, assignment: Assignment, peers: Peers, meter: Meter) -> None:
-        self._assignment, self._peers, self._meter = assignment, peers, meter
-        plan, allotment = assignment.plan, assignment.allotment
-        self._major, self._minor = plan.major, plan.major.other
-        self.layouts = (AxisLayout(plan, Axis.ROWS, peers.rank), AxisLayout(plan, Axis.COLS, peers.rank))
+    def __init__(self, assignment: Assignment, world: World, meter: Meter) -> None:
+        self._assignment, self._world, self._meter = assignment, world, meter
+        partition, memory = assignment.partition, assignment.memory
+        self._major, self._minor = partition.major, partition.major.other
+        self.layouts = (AxisLayout(partition, Axis.ROWS, world.rank), AxisLayout(partition, Axis.COLS, world.rank))
         self.names: dict[Axis, Names] = {}
-        self.name_spool = Spool(allotment.aside_bytes, assignment.scratch)
+        self.name_spool = Spool(memory.spool_bytes, assignment.scratch)
         self.crossed: CrossedBounds | None = None
-        costs = (ENTRY_BYTES, LINE_BYTES, allotment.panel_bytes) if allotment.streams else (1, 1, LARGEST_PANEL)
+        costs = (
+            (PANEL_BYTES_PER_ENTRY, PANEL_BYTES_PER_LINE, memory.panel_bytes)
+            if memory.streams
+            else (1, 1, LARGEST_PANEL)
+        )
         self._spans = {
             self._major: self.layouts[self._major].panels(*costs),
-            self._minor: [PanelSpan(slice(0, self.layouts[self._minor].length), 0, False)],
+            self._minor: [PanelSpan(slice(0, self.layouts[self._minor].length), entries=0, shared=False)],
         }
         if max(span.entries + span.length for axis in Axis for span in self._spans[axis]) > LARGEST_PANEL:
             raise InputError("a worker's tile is too large for 32-bit local indices; use more workers")
         self._done = 0
-        self._total = 2 * (int(plan.entries[peers.rank]) + sum(layout.length for layout in self.layouts))
+        self._total = 2 * (int(partition.entries[world.rank]) + sum(layout.length for layout in self.layouts))
 
-    def load(self, share: Share, aside: Spool, closer: ExitStack) -> Tile:
+    def load(self, input_slice: InputSlice, spooled: Spool, closer: ExitStack) -> Tile:
         """The panels are not arranged yet. `closer` frees the tile's threads and scratch, also if this fails."""
         assignment, major, spans = self._assignment, self._major, self._spans[self._major]
         lengths = self.layouts[major].length, self.layouts[self._minor].length
         shape = TileShape(major, *lengths, sum(span.entries for span in spans), len(spans))
         backend = open_backend(assignment.device, assignment.threads, shape)
         closer.callback(backend.close)
-        groups = [self._peers.group(layout.band_ranks, assignment.device) for layout in self.layouts]
-        streaming = assignment.allotment.resident_bytes, assignment.scratch
-        panels = Space(major, backend, groups[major], self.layouts[major].global_indices, *streaming)
-        minor = Space(self._minor, backend, groups[self._minor], self.layouts[self._minor].global_indices)
+        communicators = [self._world.communicator(layout.band_ranks, assignment.device) for layout in self.layouts]
+        streaming = assignment.memory.resident_bytes, assignment.scratch
+        panels = Space(major, backend, communicators[major], self.layouts[major].global_indices, *streaming)
+        minor = Space(self._minor, backend, communicators[self._minor], self.layouts[self._minor].global_indices)
         closer.callback(panels.close)
 
         with self._buckets(major) as buckets:
-            self._receive_entries(share, buckets)
+            self._receive_entries(input_slice, buckets)
             matrices = [self._matrix(backend, panels, buckets, number) for number in range(len(spans))]
         with self._buckets(self._minor) as buckets:
-            self._receive_lines(share, self._minor, buckets)
+            self._receive_lines(input_slice, self._minor, buckets)
             minor.add(*self._lines(self._minor, buckets, 0))
         minor.arrange()
         with self._buckets(major) as buckets:
-            self._receive_lines(share, major, buckets)
+            self._receive_lines(input_slice, major, buckets)
             for number, matrix in enumerate(matrices):
                 panels.add(*self._lines(major, buckets, number), matrix)
-        return Tile.of_stored_matrix(backend, major=panels, minor=minor, snapshots=Snapshots(aside))
+        return Tile.of_stored_matrix(backend, major=panels, minor=minor, snapshots=Snapshots(spooled))
 
     def load_point(self, tile: Tile, axis: Axis, pieces: Iterable[Values]) -> None:
         """Set `point` from pieces that, over all ranks, give each line once and in the user's signs."""
         sign = self._assignment.header.sign if axis is Axis.ROWS else 1.0
         self._done, self._total = 0, self.layouts[axis].length
         with self._buckets(axis) as buckets:
-            for values in route_lines(pieces, axis, self._assignment.plan, self._peers):
+            for values in route_lines(pieces, axis, self._assignment.partition, self._world):
                 self._file(buckets, axis, values.index, [sign * values.value])
             for number, part in enumerate(tile[axis].parts(NONE, ITERATE)):
                 line, value = buckets.take(number, (np.int32, np.float64))
@@ -120,9 +124,9 @@ class TileLoader:
 
     @contextmanager
     def _buckets(self, axis: Axis) -> Iterator[Buckets]:
-        allotment = self._assignment.allotment
-        with closing(Spool(0 if allotment.streams else math.inf, self._assignment.scratch)) as spool:
-            yield Buckets(len(self._spans[axis]), spool, allotment.batch_length)
+        memory = self._assignment.memory
+        with closing(Spool(0 if memory.streams else math.inf, self._assignment.scratch)) as spool:
+            yield Buckets(len(self._spans[axis]), spool, memory.batch_length)
         release_freed_memory()
 
     def _advance(self, records: int) -> None:
@@ -135,8 +139,8 @@ class TileLoader:
         buckets.add(panel, [line, *columns])
         self._advance(index.size)
 
-    def _receive_entries(self, share: Share, buckets: Buckets) -> None:
-        for entries in route_entries(prefetched(share.entries()), self._assignment.plan, self._peers):
+    def _receive_entries(self, input_slice: InputSlice, buckets: Buckets) -> None:
+        for entries in route_entries(prefetched(input_slice.entries()), self._assignment.partition, self._world):
             index = entries.row, entries.col
             across = self.layouts[self._minor].local(index[self._minor]).astype(np.int32)
             self._file(buckets, self._major, index[self._major], [across, entries.value])
@@ -165,10 +169,10 @@ class TileLoader:
         self._advance(0)
         return csr
 
-    def _receive_lines(self, share: Share, axis: Axis, buckets: Buckets) -> None:
+    def _receive_lines(self, input_slice: InputSlice, axis: Axis, buckets: Buckets) -> None:
         maximises = self._assignment.header.sense == "max"
-        pieces: Any = share.rows() if axis is Axis.ROWS else share.cols()
-        for lines in route_lines(prefetched(pieces), axis, self._assignment.plan, self._peers):
+        pieces: Any = input_slice.rows() if axis is Axis.ROWS else input_slice.cols()
+        for lines in route_lines(prefetched(pieces), axis, self._assignment.partition, self._world):
             cost = lines.cost if isinstance(lines, Cols) else np.zeros(1)
             self._file(buckets, axis, lines.index, [0.0 - cost if maximises else cost, lines.lower, lines.upper])
             if lines.name is not None:

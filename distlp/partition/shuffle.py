@@ -8,39 +8,41 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from distlp.linalg.communicator import Peers
+from distlp.linalg.communicator import World
 from distlp.model.axis import Axis
 from distlp.model.pieces import Cols, Entries, Rows
-from distlp.partition.buckets import Selection, partition
-from distlp.partition.grid import SHARED, Plan
+from distlp.partition.buckets import Selection, group_by_key
+from distlp.partition.grid import SHARED, Partition
 from distlp.storage.solution import Values
 
 Routed = TypeVar("Routed", Entries, Rows, Cols, Values)
 Lines = TypeVar("Lines", Rows, Cols, Values)
 
 
-def route_entries(pieces: Iterable[Entries], plan: Plan, peers: Peers) -> Iterator[Entries]:
-    rows, cols = plan.cuts
+def route_entries(pieces: Iterable[Entries], partition: Partition, world: World) -> Iterator[Entries]:
+    rows, cols = partition.axes
 
     def owners(entries: Entries) -> Iterator[tuple[int, Selection]]:
         bands = rows.band[entries.row >> rows.bins.shift], cols.band[entries.col >> cols.bins.shift]
-        return partition(plan.rank_at(Axis.ROWS, *bands), peers.size)
+        return group_by_key(partition.rank_at(Axis.ROWS, *bands), world.size)
 
-    return _route(pieces, owners, peers)
+    return _route(pieces, owners, world)
 
 
-def route_lines(pieces: Iterable[Lines], axis: Axis, plan: Plan, peers: Peers) -> Iterator[Lines]:
-    cut = plan.cuts[axis]
+def route_lines(pieces: Iterable[Lines], axis: Axis, partition: Partition, world: World) -> Iterator[Lines]:
+    split = partition.axes[axis]
 
     def owners(lines: Lines) -> Iterator[tuple[int, Selection]]:
-        bins = lines.index >> cut.bins.shift
+        bins = lines.index >> split.bins.shift
         # Keys from `size` on stand for all ranks of a band.
-        keys = np.where(cut.holder == SHARED, peers.size + cut.band, plan.rank_at(axis, cut.band, cut.holder))
-        for key, chosen in partition(keys[bins], 2 * peers.size):
-            for rank in [key] if key < peers.size else plan.band_ranks(axis, key - peers.size):
+        keys = np.where(
+            split.owner == SHARED, world.size + split.band, partition.rank_at(axis, split.band, split.owner)
+        )
+        for key, chosen in group_by_key(keys[bins], 2 * world.size):
+            for rank in [key] if key < world.size else partition.band_ranks(axis, key - world.size):
                 yield rank, chosen
 
-    return _route(pieces, owners, peers)
+    return _route(pieces, owners, world)
 
 
 def select(piece: Routed, chosen: Selection) -> Routed:
@@ -55,19 +57,19 @@ def select(piece: Routed, chosen: Selection) -> Routed:
 
 
 def _route(
-    pieces: Iterable[Routed], owners: Callable[[Routed], Iterator[tuple[int, Selection]]], peers: Peers
+    pieces: Iterable[Routed], owners: Callable[[Routed], Iterator[tuple[int, Selection]]], world: World
 ) -> Iterator[Routed]:
     remaining = iter(pieces)
-    if peers.size == 1:
+    if world.size == 1:
         yield from remaining
         return
     while True:
         piece = next(remaining, None)
-        outgoing: list[Any] = [None if piece is None else [] for _ in range(peers.size)]
+        outgoing: list[Any] = [None if piece is None else [] for _ in range(world.size)]
         if piece is not None:
             for rank, chosen in owners(piece):
                 outgoing[rank].append(select(piece, chosen))
-        incoming = peers.exchange(outgoing)
+        incoming = world.all_to_all(outgoing)
         if all(message is None for message in incoming):
             return
         for message in incoming:

@@ -18,7 +18,7 @@ from distlp.options import ClusterOptions
 from distlp.storage.stores.credentials import without_credentials
 
 if TYPE_CHECKING:
-    from distlp.runtime.executor import Team
+    from distlp.runtime.executor import Executor
 
 logger = logging.getLogger(__name__)
 
@@ -70,21 +70,21 @@ def connect(options: ClusterOptions, device: str = "cpu", watch: Callable[[], No
         yield client
 
 
-def form_team(
+def start_executor(
     client: Any, meter: Meter, watch: Callable[[], None] = lambda: None, workers: list[str] | None = None
-) -> "Team":
+) -> "Executor":
     """Of the named workers, or else of all; or with no client, of this process."""
     if client is None:
-        from distlp.runtime.executor import LocalTeam
+        from distlp.runtime.executor import LocalExecutor
 
         def watchful(phase: str, done: float, total: float | None) -> None:
             watch()
             meter(phase, done, total)
 
-        return LocalTeam(watchful)
-    from distlp.runtime.dask_executor import DaskTeam
+        return LocalExecutor(watchful)
+    from distlp.runtime.dask_executor import DaskExecutor
 
-    return DaskTeam(client, meter, watch, workers)
+    return DaskExecutor(client, meter, watch, workers)
 
 
 @contextmanager
@@ -104,7 +104,7 @@ def _signals_blocked() -> Iterator[None]:
 
 
 @contextmanager
-def turn_on_gpus(client: Any, watch: Callable[[], None]) -> Iterator[None]:
+def exclusive_gpus(client: Any, watch: Callable[[], None]) -> Iterator[None]:
     """Two solves whose NCCL calls reach the same GPUs in different orders can deadlock, so they take turns.
 
     Dask's semaphore has a lease, which runs out if its holder dies.

@@ -14,21 +14,21 @@ from distributed.comm import get_address_host
 
 from distlp.messages.errors import ClusterError, DistlpError, WorkerLost
 from distlp.messages.progress import Meter
-from distlp.runtime.executor import HostShare, Team
-from distlp.runtime.session import Action, Machine, Pulse, open_session
+from distlp.runtime.executor import Executor, RankResources
+from distlp.runtime.session import Action, Heartbeat, Machine, open_session
 from distlp.runtime.settings import Settings
-from distlp.system.memory import MACHINE_SHARE
+from distlp.system.memory import MACHINE_FRACTION
 from distlp.system.version import __version__
 
 logger = logging.getLogger(__name__)
 Answer = TypeVar("Answer")
 
 _WAKE_SECONDS = 0.2
-_PULSES_PER_SECOND = 16
+_HEARTBEATS_PER_SECOND = 16
 _END_SECONDS = 5.0
 
 
-class DaskTeam(Team):
+class DaskExecutor(Executor):
     """Requests go by way of the scheduler, so the client need not be able to reach the workers."""
 
     def __init__(
@@ -59,14 +59,14 @@ class DaskTeam(Team):
         answers: list[Answer] = self._wait(_all(self._ask(rank, Action.CALL, data) for rank, data in requests.items()))
         return answers
 
-    def default_shares(self) -> list[HostShare]:
-        def share(machine: Machine) -> HostShare:
+    def default_resources(self) -> list[RankResources]:
+        def default(machine: Machine) -> RankResources:
             neighbours = [other for other in self._machines if other.host == machine.host]
             rivals = sum(bool(other.affinity & machine.affinity) for other in neighbours)
-            memory = int(MACHINE_SHARE * machine.worker_memory) or machine.memory // len(neighbours)
-            return HostShare(machine.host, max(machine.cores // rivals, 1), min(memory, machine.memory))
+            memory = int(MACHINE_FRACTION * machine.worker_memory) or machine.memory // len(neighbours)
+            return RankResources(machine.host, max(machine.cores // rivals, 1), min(memory, machine.memory))
 
-        return [share(machine) for machine in self._machines]
+        return [default(machine) for machine in self._machines]
 
     def close(self) -> None:
         """Workers that cannot be told free their shards when their lease runs out."""
@@ -158,23 +158,23 @@ class DaskTeam(Team):
                 f"worker {address} died, restarted or gave up on this client; look in its log, and if it "
                 "ran out of memory, use more workers"
             )
-        answer, pulse = pickle.loads(replies[address])
-        self._take(rank, pulse)
+        answer, heartbeat = pickle.loads(replies[address])
+        self._take(rank, heartbeat)
         if isinstance(answer, DistlpError):
             raise answer
         return answer
 
-    def _take(self, rank: int, pulse: Pulse) -> None:
-        if pulse.progress:
-            self._progress[rank] = pulse.progress
-        for level, notice in pulse.notices:
+    def _take(self, rank: int, heartbeat: Heartbeat) -> None:
+        if heartbeat.progress:
+            self._progress[rank] = heartbeat.progress
+        for level, notice in heartbeat.notices:
             if notice not in self._told:
                 self._told.add(notice)
                 logger.log(level, "%s", notice)
 
     async def _keep_in_touch(self) -> None:
         """Renews the workers' leases and fetches their progress. It ends only by a worker's failure."""
-        interval = min(max(self.size / _PULSES_PER_SECOND, 1.0), self._settings.lease / 8)
+        interval = min(max(self.size / _HEARTBEATS_PER_SECOND, 1.0), self._settings.lease / 8)
         quiet = 0.0
         while True:
             await asyncio.sleep(interval)

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, Concatenate, NamedTuple, ParamSpec, Protocol, TypeVar
+from typing import Any, ClassVar, Concatenate, NamedTuple, ParamSpec, Protocol, TypeVar
 
 from distlp.kernels.devices import usable_cores
-from distlp.linalg.communicator import Alone
+from distlp.linalg.communicator import SingleRank
 from distlp.linalg.tile import Tile
 from distlp.messages.errors import InputError
 from distlp.messages.progress import Meter
@@ -17,7 +17,7 @@ Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
 
 
-class HostShare(NamedTuple):
+class RankResources(NamedTuple):
     """What falls to one rank when its host's cores and memory are shared out."""
 
     host: str
@@ -25,7 +25,9 @@ class HostShare(NamedTuple):
     memory: int
 
 
-class Team(Protocol):
+class Executor(Protocol):
+    is_local: ClassVar[bool] = False
+    """Whether the only rank is the caller's own process."""
     names: Sequence[str]
     """What to call each rank in a message."""
 
@@ -34,7 +36,7 @@ class Team(Protocol):
     ) -> list[Answer]:
         """Call a function on the shards or tiles of the given ranks, all at once, each with its own arguments."""
 
-    def default_shares(self) -> list[HostShare]:
+    def default_resources(self) -> list[RankResources]:
         """By rank."""
 
     def close(self) -> None: ...
@@ -61,25 +63,27 @@ class Team(Protocol):
         """Call a function on the tile that each shard is solving."""
         return self.run_each(partial(function, **kwargs), dict.fromkeys(range(self.size), args), on_tiles=True)
 
-    def require_sight(self, file: Location, place: Location, remedy: str) -> None:
+    def require_visible(self, file: Location, place: Location, remedy: str) -> None:
         """Raise unless every rank sees `file`, which lies in `place`."""
         for name, sees in zip(self.names, self.run(Shard.sees_file, file), strict=True):
             if not sees:
                 raise InputError(f"{place}: worker {name} cannot see it; {remedy}")
 
 
-class LocalTeam(Team):
+class LocalExecutor(Executor):
+    is_local = True
+
     def __init__(self, meter: Meter) -> None:
         self.names = ["this process"]
-        self._shard = Shard(Alone(), meter)
+        self._shard = Shard(SingleRank(), meter)
 
     def run_each(
         self, function: Callable[..., Answer], arguments: dict[int, tuple[Any, ...]], *, on_tiles: bool = False
     ) -> list[Answer]:
-        return [self._shard.call(function, args, on_tiles) for args in arguments.values()]
+        return [self._shard.call(function, args, on_tile=on_tiles) for args in arguments.values()]
 
-    def default_shares(self) -> list[HostShare]:
-        return [HostShare("", usable_cores(), machine_limit())]
+    def default_resources(self) -> list[RankResources]:
+        return [RankResources("", usable_cores(), machine_limit())]
 
     def close(self) -> None:
         self._shard.close()

@@ -24,8 +24,8 @@ from distlp.kernels.devices import usable_cores
 from distlp.messages.errors import ClusterError, DistlpError
 from distlp.runtime.settings import Settings
 from distlp.runtime.shard import Shard
-from distlp.runtime.transports.channels import Mesh
-from distlp.runtime.transports.world import WorkerPeers
+from distlp.runtime.transports.channels import Channels
+from distlp.runtime.transports.world import DaskWorld
 from distlp.storage.stores.credentials import redacted
 from distlp.system.memory import machine_limit
 
@@ -53,7 +53,7 @@ class Machine:
 
 
 @dataclass(frozen=True)
-class Pulse:
+class Heartbeat:
     progress: tuple[str, float, float | None] | None
     notices: list[tuple[int, str]]
 
@@ -64,9 +64,9 @@ class Session(logging.Handler):
     def __init__(self, worker: Any, token: str, rank: int, addresses: Sequence[str], settings: Settings) -> None:
         super().__init__()
         self.key = f"{token}-{rank}"
-        self.mesh = Mesh(worker, token, rank, addresses)
-        self._peers = WorkerPeers(self.mesh, settings)
-        self._shard = Shard(self._peers, self._meter)
+        self.channels = Channels(worker, token, rank, addresses)
+        self._world = DaskWorld(self.channels, settings)
+        self._shard = Shard(self._world, self._meter)
         self._thread = ThreadPoolExecutor(1, f"distlp-{self.key}")
         self._progress: tuple[str, float, float | None] | None = None
         self._notices: list[tuple[int, str]] = []
@@ -81,24 +81,25 @@ class Session(logging.Handler):
             self._notices.append((record.levelno, record.getMessage()))
 
     def _meter(self, phase: str, done: float, total: float | None) -> None:
-        self.mesh.raise_if_aborted()
+        self.channels.raise_if_aborted()
         self._progress = phase, done, total
 
-    def pulse(self) -> Pulse:
+    def heartbeat(self) -> Heartbeat:
         self._heard_at = time.monotonic()
         notices, self._notices = self._notices, []
-        return Pulse(self._progress, notices)
+        return Heartbeat(self._progress, notices)
 
     async def call(self, request: bytes) -> Any:
         return await asyncio.wrap_future(self._thread.submit(self._answer, request))
 
     def _answer(self, request: bytes) -> Any:
         """An error is an answer too."""
-        address = self.mesh.addresses[self.mesh.rank]
+        address = self.channels.addresses[self.channels.rank]
         try:
-            self.mesh.raise_if_aborted()
-            answer = self._shard.call(*pickle.loads(request))
-            self._peers.fuse.raise_if_blown()
+            self.channels.raise_if_aborted()
+            function, arguments, on_tile = pickle.loads(request)
+            answer = self._shard.call(function, arguments, on_tile=on_tile)
+            self._world.abort_flag.raise_if_set()
             return answer
         except DistlpError as error:
             return error.with_traceback(None)
@@ -124,7 +125,7 @@ class Session(logging.Handler):
             return None
         self._watch.cancel()
         _package_logger.removeHandler(self)
-        self.mesh.abort()
+        self.channels.abort()
         freed = asyncio.wrap_future(self._thread.submit(self._free))
         self._thread.shutdown(wait=False)
         return freed
@@ -158,12 +159,12 @@ async def _handle_request(key: str, action: str, request: bytes = b"") -> bytes 
     if action == Action.END and (freed := session.end()):
         await freed
     answer = await session.call(request) if action == Action.CALL else None
-    return pickle.dumps((answer, session.pulse()), pickle.HIGHEST_PROTOCOL)
+    return pickle.dumps((answer, session.heartbeat()), pickle.HIGHEST_PROTOCOL)
 
 
 async def _handle_stream(comm: Any, key: str, sender: int) -> None:
     try:
         if session := _sessions.get(key):
-            await session.mesh.listen_to(sender, comm)
+            await session.channels.listen_to(sender, comm)
     finally:
         comm.abort()

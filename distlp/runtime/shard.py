@@ -11,16 +11,16 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from distlp.kernels.devices import release_gpu_memory
-from distlp.linalg.communicator import Group, Peers, Traffic
+from distlp.linalg.communicator import Communicator, Traffic, World
 from distlp.linalg.space import PRICING
 from distlp.linalg.tile import Tile
 from distlp.messages.progress import Meter
 from distlp.model.axis import Axis
 from distlp.model.pieces import Cols, Entries, Indices, Rows
 from distlp.options import Device
-from distlp.partition.fingerprint import FingerprintedShare
-from distlp.partition.histogram import Bins, Survey
-from distlp.partition.inputs import DeliveredShare, Share
+from distlp.partition.fingerprint import FingerprintedSlice
+from distlp.partition.histogram import Bins, Histogram
+from distlp.partition.inputs import DeliveredSlice, InputSlice
 from distlp.partition.loading import Assignment, CrossedBounds, TileLoader
 from distlp.partition.names import Names
 from distlp.runtime.export import KeptSolution, solution_pieces
@@ -68,10 +68,10 @@ class LocalProblem:
 class Shard:
     """The coordinator calls these methods, or any function of a shard. Arguments and answers must be small."""
 
-    def __init__(self, peers: Peers, meter: Meter) -> None:
-        self.peers, self.meter = peers, meter
+    def __init__(self, world: World, meter: Meter) -> None:
+        self.world, self.meter = world, meter
         self.devices_used: set[Device] = set()
-        self._share: Share | None = None
+        self._input: InputSlice | None = None
         self._problem: LocalProblem | None = None
         self._open = ExitStack()  # what is open for the sake of the input and the loaded problem
         self._kept = KeptSolution(Spool(0, None))
@@ -87,11 +87,11 @@ class Shard:
         return self.problem.transformed[-1][1] if self.problem.transformed else self.problem.tile
 
     @cached_property
-    def all_ranks(self) -> Group:
+    def all_ranks(self) -> Communicator:
         """A communicator for scalars on the host. All ranks must first ask for it together."""
-        return self.peers.group(range(self.peers.size), Device.CPU)
+        return self.world.communicator(range(self.world.size), Device.CPU)
 
-    def call(self, function: Callable[..., Answer], arguments: tuple[Any, ...], on_tile: bool) -> Answer:
+    def call(self, function: Callable[..., Answer], arguments: tuple[Any, ...], *, on_tile: bool) -> Answer:
         with np.errstate(all="ignore"):  # an overflow shows in the sums, and so in the status
             return function(self.tile if on_tile else self, *arguments)
 
@@ -107,50 +107,50 @@ class Shard:
         return file.exists()
 
     def traffic(self) -> Traffic:
-        return self.peers.traffic
+        return self.world.traffic
 
     # Loading
 
-    def read_from(self, share: Share, dataset: Location | None) -> bool:
+    def read_from(self, input_slice: InputSlice, dataset: Location | None) -> bool:
         """Returns whether this rank can see the dataset, if the input is one."""
         self._free_problem()
-        self._share = share
+        self._input = input_slice
         return dataset is None or (dataset / MANIFEST).exists()
 
     def expect_pieces(self, allowance: float, scratch: str | None) -> None:
-        self.read_from(DeliveredShare(spool := Spool(allowance, scratch)), None)
+        self.read_from(DeliveredSlice(spool := Spool(allowance, scratch)), None)
         self._open.callback(spool.close)
 
     def deliver(self, piece: Entries | Rows | Cols) -> None:
-        assert isinstance(self._share, DeliveredShare)
-        self._share.add(piece)
+        assert isinstance(self._input, DeliveredSlice)
+        self._input.add(piece)
 
-    def survey(self, rows: Bins, cols: Bins, expected: float) -> Survey:
-        def metered(share: Share) -> Iterator[tuple[Indices, Indices]]:
+    def histogram(self, rows: Bins, cols: Bins, expected: float) -> Histogram:
+        def metered(input_slice: InputSlice) -> Iterator[tuple[Indices, Indices]]:
             done = 0
-            for positions in prefetched(share.pattern()):
+            for positions in prefetched(input_slice.pattern()):
                 yield positions
                 done += positions[0].size
                 self.meter("planning", done, max(done, expected))
 
-        assert self._share is not None
-        return Survey.take(metered(self._share), rows, cols)
+        assert self._input is not None
+        return Histogram.take(metered(self._input), rows, cols)
 
     def load(self, assignment: Assignment, working_set_bytes: float | None) -> LoadReport:
-        assert self._share is not None
+        assert self._input is not None
         self.devices_used.add(assignment.device)
         with self._open.pop_all():  # the input has served once this ends
-            loader = TileLoader(assignment, self.peers, self.meter)
-            spool = Spool(assignment.allotment.aside_bytes, assignment.scratch)
+            loader = TileLoader(assignment, self.world, self.meter)
+            spool = Spool(assignment.memory.spool_bytes, assignment.scratch)
             self._open.callback(loader.name_spool.close)
             self._open.callback(spool.close)
-            fingerprinted = FingerprintedShare(self._share)
-            tile = loader.load(fingerprinted if assignment.fingerprints else self._share, spool, self._open)
+            fingerprinted = FingerprintedSlice(self._input)
+            tile = loader.load(fingerprinted if assignment.fingerprints else self._input, spool, self._open)
         self._problem = LocalProblem(assignment, loader, spool, tile)
-        if working_set_bytes is None or not assignment.allotment.streams:
+        if working_set_bytes is None or not assignment.memory.streams:
             tile[tile.major].arrange()
         else:
-            tile[tile.major].arrange(PRICING, assignment.allotment.resident_bytes - working_set_bytes)
+            tile[tile.major].arrange(PRICING, assignment.memory.resident_bytes - working_set_bytes)
         return LoadReport(frozenset(loader.names), loader.crossed, fingerprinted.total)
 
     def deliver_start(self, values: Values) -> None:
@@ -198,7 +198,7 @@ class Shard:
     def keep_only_solution(self) -> dict[Axis, int]:
         """Free the tile. Returns how many pieces `solution_piece` has for each axis."""
         assignment = self.problem.assignment
-        self._kept = KeptSolution(Spool(assignment.allotment.aside_bytes, assignment.scratch))
+        self._kept = KeptSolution(Spool(assignment.memory.spool_bytes, assignment.scratch))
         counts = {axis: self._kept.keep(axis, self._pieces(axis)) for axis in Axis}
         self._free_problem()
         return counts
@@ -216,7 +216,7 @@ class Shard:
         if was_loaded := self._problem is not None:
             self.tile.backend.close()
         self._open.close()
-        self._problem = self._share = None
+        self._problem = self._input = None
         if was_loaded:
             release_freed_memory()
         if Device.CUDA in self.devices_used:

@@ -45,7 +45,7 @@ def _in_turn(task: Callable[[], Answer], threads: int) -> Answer:
 def _on_cluster(tasks: Sequence[Callable[[], Answer]], client: Any, threads: int) -> Iterator[Answer]:
     import distributed
 
-    patience, staffed_at = Settings.from_dask().worker_timeout, time.monotonic()
+    patience, last_seen = Settings.from_dask().worker_timeout, time.monotonic()
     futures = client.map(_in_turn, list(tasks), threads=threads, pure=False)
     pending = distributed.as_completed(futures, loop=client.loop)
     try:
@@ -55,8 +55,8 @@ def _on_cluster(tasks: Sequence[Callable[[], Answer]], client: Any, threads: int
                 continue
             time.sleep(_POLL_SECONDS)
             if client.nthreads():
-                staffed_at = time.monotonic()
-            elif time.monotonic() - staffed_at > patience:
+                last_seen = time.monotonic()
+            elif time.monotonic() - last_seen > patience:
                 raise ClusterError(f"the cluster has had no workers for {patience:g} s; look in their logs")
     except DistlpError:
         raise

@@ -17,18 +17,18 @@ class Stopped(BaseException):
         self.status = status
 
 
-class Lookout:
+class Cancellation:
     """Raises `Stopped` from the meter and from waits, except while the iteration looks out for itself."""
 
     def __init__(self, budget: Budget, meter: Meter) -> None:
         self._budget, self._meter = budget, meter
         self._latest = max(budget.deadline, min(budget.deadline + _GRACE_SECONDS, time.monotonic() + _SHORT_LIMIT))
-        self.is_on_duty = True
+        self.is_enabled = True
 
     def watch(self) -> None:
-        if self.is_on_duty and self._budget.interrupt.is_set():
+        if self.is_enabled and self._budget.interrupt.is_set():
             raise Stopped(Status.INTERRUPTED)
-        if self.is_on_duty and time.monotonic() > self._latest:
+        if self.is_enabled and time.monotonic() > self._latest:
             raise Stopped(Status.TIME_LIMIT)
 
     def meter(self, phase: str, done: float, total: float | None) -> None:

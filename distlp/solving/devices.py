@@ -8,69 +8,71 @@ import numpy as np
 from distlp.kernels.devices import Gpu, NoGpu, find_gpu, obstacle_to_cuda
 from distlp.messages.errors import ClusterError, InputError
 from distlp.options import Device, DeviceChoice
-from distlp.partition.footprint import Variety
-from distlp.partition.grid import Plan
-from distlp.partition.histogram import Survey
-from distlp.partition.memory_plan import DeviceRoom, least_panel_bytes
-from distlp.runtime.executor import Team
+from distlp.partition.footprint import StorageTraits
+from distlp.partition.grid import Partition
+from distlp.partition.histogram import Histogram
+from distlp.partition.memory_plan import DeviceMemory, least_panel_bytes
+from distlp.runtime.executor import Executor
 from distlp.runtime.shard import Shard
 from distlp.system.memory import format_bytes
 
 logger = logging.getLogger(__name__)
 
 
-def choose_device(team: Team, requested: DeviceChoice) -> Device:
+def choose_device(executor: Executor, requested: DeviceChoice) -> Device:
     if requested == "cpu":
         return Device.CPU
-    gpus = team.run(_find_gpu)
+    gpus = executor.run(_find_gpu)
     usable = [gpu for gpu in gpus if isinstance(gpu, Gpu)]
-    if obstacle := obstacle_to_cuda(team.names, gpus):
+    if obstacle := obstacle_to_cuda(executor.names, gpus):
         if requested == "cuda":
             raise InputError(f"device cuda cannot be used: {obstacle}; see `distlp doctor`, or choose device cpu")
         logger.log(logging.WARNING if usable else logging.INFO, "computing on the CPU: %s", obstacle)
         return Device.CPU
-    logger.info("computing on %d x %s", team.size, ", ".join(sorted({gpu.name for gpu in usable})))
-    for name, fault in zip(team.names, team.run(_kernel_fault), strict=True):
+    logger.info("computing on %d x %s", executor.size, ", ".join(sorted({gpu.name for gpu in usable})))
+    for name, fault in zip(executor.names, executor.run(_kernel_fault), strict=True):
         if fault:
             raise ClusterError(f"on {name}, {fault}; run `distlp doctor`, or choose device cpu")
     return Device.CUDA
 
 
-def free_device_bytes(team: Team, device: Device) -> float:
+def free_device_bytes(executor: Executor, device: Device) -> float:
     """What the fullest GPU has for our arrays. A CPU sets no bound of its own."""
     if device != Device.CUDA:
         return math.inf
     from distlp.partition.gpu_footprint import RESERVE_BYTES
 
-    return min(gpu.free_bytes if isinstance(gpu, Gpu) else 0 for gpu in team.run(_find_gpu)) - RESERVE_BYTES
+    return min(gpu.free_bytes if isinstance(gpu, Gpu) else 0 for gpu in executor.run(_find_gpu)) - RESERVE_BYTES
 
 
-def device_rooms(team: Team, device: Device, plan: Plan, survey: Survey, variety: Variety) -> list[DeviceRoom] | None:
+def device_memories(
+    executor: Executor, device: Device, partition: Partition, histogram: Histogram, traits: StorageTraits
+) -> list[DeviceMemory] | None:
     """By rank, if the device has a memory of its own. Refuses a plan that does not fit even when streamed."""
     if device != Device.CUDA:
         return None
     from distlp.partition.gpu_footprint import MOST_GPUS, RESERVE_BYTES, gpu_bytes, gpus_needed, unstreamed_bytes
 
-    free = np.array([gpu.free_bytes if isinstance(gpu, Gpu) else 0 for gpu in team.run(_find_gpu)])
-    needed, for_panels = (
-        gpu_bytes(plan, variety) + RESERVE_BYTES,
-        free - RESERVE_BYTES - unstreamed_bytes(plan, variety),
-    )
+    free = np.array([gpu.free_bytes if isinstance(gpu, Gpu) else 0 for gpu in executor.run(_find_gpu)])
+    needed = gpu_bytes(partition, traits) + RESERVE_BYTES
+    for_panels = free - RESERVE_BYTES - unstreamed_bytes(partition, traits)
     if (needed > free).any():
-        rank, count = int((needed - free).argmax()), gpus_needed(survey, int(free.min()), variety)
+        rank, count = int((needed - free).argmax()), gpus_needed(histogram, int(free.min()), traits)
         remedy = f"{count} such GPUs would hold it" if count else f"not even {MOST_GPUS} such GPUs are sure to hold it"
         need = (
-            f"the tile of {team.names[rank]} needs {format_bytes(needed[rank])} "
+            f"the tile of {executor.names[rank]} needs {format_bytes(needed[rank])} "
             f"and its GPU has {format_bytes(free[rank])} free; {remedy}"
         )
-        if (for_panels < least_panel_bytes(plan)).any():
+        if (for_panels < least_panel_bytes(partition)).any():
             raise InputError(f"the problem does not fit: {need}")
         logger.warning("streaming through the GPUs, which is far slower: %s", need)
-    return [DeviceRoom(bool(fits), int(room)) for fits, room in zip(needed <= free, for_panels, strict=True)]
+    return [
+        DeviceMemory(bool(fits), int(available)) for fits, available in zip(needed <= free, for_panels, strict=True)
+    ]
 
 
 def _find_gpu(shard: Shard) -> Gpu | NoGpu:
-    return find_gpu(with_nccl=shard.peers.size > 1)
+    return find_gpu(with_nccl=shard.world.size > 1)
 
 
 def _kernel_fault(shard: Shard) -> str | None:

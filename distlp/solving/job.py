@@ -7,7 +7,7 @@ import time
 import weakref
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,19 +15,19 @@ import numpy as np
 from distlp.messages.errors import ClusterError, DistlpError, InputError, WorkerLost
 from distlp.messages.progress import Meter, Phase, no_meter
 from distlp.methods.termination.criteria import StoppingTest
-from distlp.methods.termination.kkt import Check
+from distlp.methods.termination.kkt import IterationStats
 from distlp.model.pieces import Source
 from distlp.options import ClusterOptions, Device, Options
 from distlp.partition.grid import check_grid
 from distlp.result import Fetch, Progress, Result
-from distlp.runtime.cluster import connect, form_team, turn_on_gpus
-from distlp.runtime.executor import Team
+from distlp.runtime.cluster import connect, exclusive_gpus, start_executor
+from distlp.runtime.executor import Executor
 from distlp.runtime.shard import Shard
 from distlp.solving import reporting, vectors
 from distlp.solving.attempt import Attempt
-from distlp.solving.cancellation import Lookout, Stopped
+from distlp.solving.cancellation import Cancellation, Stopped
 from distlp.solving.devices import choose_device
-from distlp.solving.distribution import Distributed
+from distlp.solving.distribution import DistributedProblem
 from distlp.solving.record import Record
 from distlp.solving.warm_start import WarmStart
 from distlp.storage.solution import SOLUTION, result_document, write_basis, write_history, write_result
@@ -45,9 +45,10 @@ MOST_FRUITLESS_ATTEMPTS = 5
 
 
 @dataclass
-class Run:
+class Job:
     options: Options
     cluster: ClusterOptions = field(default_factory=ClusterOptions)
+    _: KW_ONLY
     out: Location | None = None
     overwrite: bool = False
     callback: Callable[[Progress], object] | None = None
@@ -64,19 +65,21 @@ class Run:
         deadline = math.inf if options.time_limit is None else self.began + options.time_limit
         iterations = math.inf if options.iteration_limit is None else options.iteration_limit
         self._budget = Budget(deadline, iterations, self.interrupt, self.meter)
-        self._lookout = Lookout(self._budget, self.meter)
-        test = StoppingTest(float(options.tol), float(options.gap_tol or options.tol), bool(options.guard))
+        self._cancellation = Cancellation(self._budget, self.meter)
+        test = StoppingTest(float(options.tol), float(options.gap_tol or options.tol), guard=bool(options.guard))
         self._record = Record(self.began, self._budget.stopwatch, test, options.method, self._observe, options.device)
         try:
-            source, checkpoints = open_source(self._lookout.meter), self._open_checkpoints()
+            source, checkpoints = open_source(self._cancellation.meter), self._open_checkpoints()
             self._output()  # refuses a place that is taken before a cluster is started
-            with ExitStack() as team_stack:
+            with ExitStack() as executor_stack:
                 with self._budget.stopwatch(Phase.STARTING):
-                    client = team_stack.enter_context(connect(self.cluster, options.device, self._lookout.watch))
-                return self._outlast_workers(client, team_stack, source, checkpoints)
+                    client = executor_stack.enter_context(
+                        connect(self.cluster, options.device, self._cancellation.watch)
+                    )
+                return self._solve_with_recovery(client, executor_stack, source, checkpoints)
         except Stopped as stop:
-            message = reporting.explain_early_stop(stop.status, self._record.recoveries > 0)
-            return self._record.result(stop.status, Check.before_start(), message)
+            message = reporting.explain_early_stop(stop.status, is_recovering=self._record.recoveries > 0)
+            return self._record.result(stop.status, IterationStats.before_start(), message)
         except MemoryError as error:
             raise DistlpError(f"out of memory ({error}); solve on a cluster with more of it") from None
 
@@ -99,8 +102,8 @@ class Run:
     def _output(self) -> OutputDirectory | None:
         return OutputDirectory(self.out, SOLUTION, overwrite=self.overwrite) if self.out else None
 
-    def _outlast_workers(
-        self, client: Any, team_stack: ExitStack, source: Source, checkpoints: "Checkpoints | None"
+    def _solve_with_recovery(
+        self, client: Any, executor_stack: ExitStack, source: Source, checkpoints: "Checkpoints | None"
     ) -> Result:
         workers, size, fruitless = None, 1, 0
         while True:
@@ -108,11 +111,13 @@ class Run:
             try:
                 with ExitStack() as stack:
                     with self._budget.stopwatch(Phase.STARTING):
-                        team = form_team(client, self.meter, self._lookout.watch, workers)
-                    stack.callback(team.close)
-                    size = team.size
-                    problem, result = self._attempt(client, team, source, checkpoints)
-                    return replace(result, _fetch=self._keep_vectors(team, [team_stack, stack], problem, result))
+                        executor = start_executor(client, self.meter, self._cancellation.watch, workers)
+                    stack.callback(executor.close)
+                    size = executor.size
+                    problem, result = self._attempt(client, executor, source, checkpoints)
+                    return replace(
+                        result, _fetch=self._keep_vectors(executor, [executor_stack, stack], problem, result)
+                    )
             except WorkerLost as loss:
                 fruitless = 1 if checkpoints and checkpoints.written > written else fruitless + 1
                 if checkpoints is None or fruitless > MOST_FRUITLESS_ATTEMPTS:
@@ -128,41 +133,41 @@ class Run:
         from distlp.runtime.discovery import workers_after_loss
 
         logger.warning("%s. Going back to the last checkpoint", loss)
-        self._lookout.is_on_duty = True
+        self._cancellation.is_enabled = True
         self._record.recoveries += 1
         with self._budget.stopwatch(Phase.RECOVERING):
             self.meter("waiting for workers", 0, None)
-            workers = workers_after_loss(client, size, self._lookout.watch)
+            workers = workers_after_loss(client, size, self._cancellation.watch)
         if not workers:
             raise ClusterError(f"{loss}. No worker is left; start some and solve again, to resume from the checkpoint")
         return workers
 
     def _attempt(
-        self, client: Any, team: Team, source: Source, checkpoints: "Checkpoints | None"
-    ) -> tuple[Distributed, Result]:
+        self, client: Any, executor: Executor, source: Source, checkpoints: "Checkpoints | None"
+    ) -> tuple[DistributedProblem, Result]:
         record = self._record
         with ExitStack() as stack:
             if output := self._output():
                 stack.enter_context(output)
-                stack.push(lambda failure, *_: team.close() if failure else None)  # before its files are removed
-                team.require_sight(output.beacon, output.target, "write the solution to shared storage")
+                stack.push(lambda failure, *_: executor.close() if failure else None)  # before its files are removed
+                executor.require_visible(output.sentinel, output.target, "write the solution to shared storage")
             if checkpoints:
-                checkpoints.check_visible(team)
+                checkpoints.check_visible(executor)
             if not record.recoveries:
-                check_grid(self.options.grid, team.size)
-            elif self.options.grid and math.prod(self.options.grid) != team.size:
-                logger.info(f"the grid that was asked for does not suit {team.size} workers, so another is chosen")
+                check_grid(self.options.grid, executor.size)
+            elif self.options.grid and math.prod(self.options.grid) != executor.size:
+                logger.info(f"the grid that was asked for does not suit {executor.size} workers, so another is chosen")
                 self.options = replace(self.options, grid=None)
-            record.device = (device := choose_device(team, self.options.device)).value
-            if device is Device.CUDA and team.size > 1:
-                stack.enter_context(turn_on_gpus(client, self._lookout.watch))
+            record.device = (device := choose_device(executor, self.options.device)).value
+            if device is Device.CUDA and executor.size > 1:
+                stack.enter_context(exclusive_gpus(client, self._cancellation.watch))
             attempt = Attempt(
-                team=team,
+                executor=executor,
                 device=device,
                 source=source,
                 options=self.options,
                 budget=self._budget,
-                lookout=self._lookout,
+                cancellation=self._cancellation,
                 record=record,
                 start=self.start,
                 checkpoints=checkpoints,
@@ -170,7 +175,7 @@ class Run:
             problem, result = attempt.run()
             if output:
                 with self._budget.stopwatch(Phase.WRITING):
-                    team.run(Shard.write_solution, output.staging, problem.named_axes)
+                    executor.run(Shard.write_solution, output.staging, problem.named_axes)
                     if result.basis:
                         write_basis(output.staging, result.basis)
                 result = replace(result, total_seconds=time.monotonic() - self.began, history=record.history())
@@ -179,20 +184,22 @@ class Run:
                 self.overwrite = True  # in case a worker is lost before the vectors are fetched
             return problem, result
 
-    def _keep_vectors(self, team: Team, holding_team: list[ExitStack], problem: Distributed, result: Result) -> Fetch:
+    def _keep_vectors(
+        self, executor: Executor, owners_of_executor: list[ExitStack], problem: DistributedProblem, result: Result
+    ) -> Fetch:
         header = problem.header
         if not self.keeps_vectors:
             return vectors.not_kept
         if header.rows + header.cols <= vectors.SHORT_VECTORS:
-            return vectors.InMemory(team, header)
+            return vectors.InMemory(executor, header)
         if self.out:
             return vectors.InFiles(self.out, header, result_document(result.to_dict()))
         if self.cluster.workers:  # the workers end with this call, but they share our disk
             files = vectors.InFiles.temporary(header, self.options.scratch)
-            team.run(Shard.write_solution, files.root, frozenset())
+            executor.run(Shard.write_solution, files.root, frozenset())
             return files
-        held, later = vectors.OnWorkers(team, header), ExitStack()
-        for stack in holding_team:
+        held, later = vectors.OnWorkers(executor, header), ExitStack()
+        for stack in owners_of_executor:
             later.push(stack.pop_all())
         # A finaliser may run on any thread, the client's own included, so it must not wait.
         weakref.finalize(held, threading.Thread(target=later.close, daemon=True).start).atexit = False

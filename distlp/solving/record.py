@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from distlp.messages.progress import Phase, Stopwatch
 from distlp.methods.termination.criteria import StoppingTest
-from distlp.methods.termination.kkt import Check
+from distlp.methods.termination.kkt import IterationStats
 from distlp.model.pieces import Header
 from distlp.options import MethodName
 from distlp.result import Basis, History, Progress, Result, Status, WorkerLoad
@@ -41,12 +41,12 @@ class Record:
     def start_solving(self) -> None:
         self.solving_since = self.solving_since or time.monotonic()
 
-    def progress(self, check: Check) -> Progress:
+    def progress(self, stats: IterationStats) -> Progress:
         seconds = time.monotonic() - self.solving_since if self.solving_since else 0.0
-        return reporting.progress_of(check, self.header, seconds)
+        return reporting.progress_of(stats, self.header, seconds)
 
-    def observe(self, check: Check) -> None:
-        progress = self.progress(check)
+    def observe(self, stats: IterationStats) -> None:
+        progress = self.progress(stats)
         while self._checks and self._checks[-1].iterations >= progress.iterations:  # lost with a worker
             self._checks.pop()
         if (self._seen - 1) % self._spacing and self._checks:  # the latest is always kept, until the next one comes
@@ -60,12 +60,12 @@ class Record:
     def history(self) -> History:
         return History(checks=list(self._checks), phases=dict(self.stopwatch.seconds), workers=self.workers)
 
-    def result(self, status: Status, check: Check, message: str) -> Result:
-        last, seconds = self.progress(check), self.stopwatch.seconds
+    def result(self, status: Status, stats: IterationStats, message: str) -> Result:
+        last, seconds = self.progress(stats), self.stopwatch.seconds
         return Result(
             status=status,
             message=message,
-            **reporting.figures_of(last, status, self.test.objective_scale(check.measures)),
+            **reporting.figures_of(last, status, self.test.objective_scale(stats.kkt)),
             iterations=last.iterations,
             restarts=last.restarts,
             solve_seconds=last.seconds,

@@ -8,12 +8,12 @@ from distlp.methods.certificates import worker as rays
 from distlp.methods.certificates.coordinator import AXIS_OF
 from distlp.methods.certificates.worker import Ray
 from distlp.methods.termination.criteria import StoppingTest
-from distlp.methods.termination.kkt import Check
+from distlp.methods.termination.kkt import IterationStats
 from distlp.model.axis import Axis
 from distlp.model.pieces import Header
 from distlp.partition.loading import CrossedBounds
 from distlp.result import Progress, Status
-from distlp.runtime.executor import Team
+from distlp.runtime.executor import Executor
 from distlp.runtime.shard import Shard
 
 _LINES_NAMED = 5
@@ -28,21 +28,21 @@ _STOPS = {
 }
 
 
-def progress_of(check: Check, header: Header, seconds: float) -> Progress:
-    sign, measures = header.sign, check.measures
-    is_near = max(measures.primal_infeasibility, measures.dual_infeasibility * measures.has_costs) <= _NEARLY_FEASIBLE
+def progress_of(stats: IterationStats, header: Header, seconds: float) -> Progress:
+    sign, kkt = header.sign, stats.kkt
+    is_near = max(kkt.primal_infeasibility, kkt.dual_infeasibility * kkt.has_costs) <= _NEARLY_FEASIBLE
     return Progress(
-        iterations=check.iterations,
+        iterations=stats.iterations,
         seconds=seconds,
-        objective=sign * measures.objective + header.offset,
-        dual_objective=sign * measures.dual_objective + header.offset,
-        primal_residual=measures.primal_residual,
-        dual_residual=measures.dual_residual,
-        gap=measures.gap,
-        objective_error=measures.objective_error if is_near else None,
-        restarts=check.restarts,
-        step_size=check.step_size,
-        primal_weight=check.primal_weight,
+        objective=sign * kkt.objective + header.offset,
+        dual_objective=sign * kkt.dual_objective + header.offset,
+        primal_residual=kkt.primal_residual,
+        dual_residual=kkt.dual_residual,
+        gap=kkt.gap,
+        objective_error=kkt.objective_error if is_near else None,
+        restarts=stats.restarts,
+        step_size=stats.step_size,
+        primal_weight=stats.primal_weight,
     )
 
 
@@ -57,38 +57,38 @@ def figures_of(progress: Progress, status: Status, objective_scale: float) -> di
     }
 
 
-def explain(status: Status, check: Check, test: StoppingTest) -> str:
+def explain(status: Status, stats: IterationStats, test: StoppingTest) -> str:
     if status is Status.OPTIMAL:
         return f"the stopping test holds at tolerance {test.tol:g}" + (
             f" with a gap of {test.gap_tol:g}" * (test.gap_tol != test.tol)
         )
     if status is Status.NUMERICAL_ERROR:
         return "the iterates overflowed; look for extreme magnitudes with `distlp info`, and rescale the model"
-    measures = check.measures
+    kkt = stats.kkt
     figures = (
-        f"a primal residual of {measures.primal_residual:.1e}, a dual residual of {measures.dual_residual:.1e} "
-        f"and a gap of {measures.gap:.1e}"
+        f"a primal residual of {kkt.primal_residual:.1e}, a dual residual of {kkt.dual_residual:.1e} "
+        f"and a gap of {kkt.gap:.1e}"
     )
-    if not replace(test, guard=False).passes_norms(replace(measures, outside_gain=0.0)):
+    if not replace(test, guard=False).passes_norms(replace(kkt, outside_improvement=0.0)):
         return f"{_STOPS[status]}; the best point has {figures}"
     flaw = "it fails the guard" if test.guard else "columns outside the working set may improve on it"
     return f"{_STOPS[status]}; the best point has {figures}, but {flaw}"
 
 
-def explain_early_stop(status: Status, is_recovering: bool) -> str:
+def explain_early_stop(status: Status, *, is_recovering: bool) -> str:
     if is_recovering:
         return f"{_STOPS[status]} after a worker was lost, so there is no point; solve again to resume"
     return f"{_STOPS[status]} before the problem was loaded, so there is no point and nothing was written"
 
 
-def present_ray(team: Team, status: Status, is_exact: bool) -> str:
+def present_ray(executor: Executor, status: Status, *, is_exact: bool) -> str:
     """Scale the team's ray to a largest component of 1, ready for export, and say where it weighs most."""
     axis, proviso = AXIS_OF[status], "" if is_exact else ", if negligible entries of the matrix count as zero"
-    team.run(rays.present, axis, 1 / max(team.on_tiles(rays.adopt, Ray(axis))))
-    shares = team.on_tiles(rays.heaviest_lines, axis, _LINES_NAMED)
-    heaviest = sorted((line for _, lines in shares for line in lines), key=lambda line: (-line[0], line[1]))
-    names = ", ".join(_name(team, axis, index) for _, index in heaviest[:_LINES_NAMED])
-    used, noun = sum(count for count, _ in shares), _NOUNS[axis]
+    executor.run(rays.prepare_export, axis, 1 / max(executor.on_tiles(rays.make_candidate, Ray(axis))))
+    partials = executor.on_tiles(rays.heaviest_lines, axis, _LINES_NAMED)
+    heaviest = sorted((line for _, lines in partials for line in lines), key=lambda line: (-line[0], line[1]))
+    names = ", ".join(_name(executor, axis, index) for _, index in heaviest[:_LINES_NAMED])
+    used, noun = sum(count for count, _ in partials), _NOUNS[axis]
     lines = (
         f"{noun} {names}"
         if used == 1
@@ -101,12 +101,12 @@ def present_ray(team: Team, status: Status, is_exact: bool) -> str:
     return f"the objective improves without end along {lines}{proviso}, so the problem is unbounded or infeasible"
 
 
-def present_crossing(team: Team, crossed: CrossedBounds) -> str:
+def present_crossing(executor: Executor, crossed: CrossedBounds) -> str:
     """Crossed bounds need no ray, so a zero one is exported."""
-    team.run(rays.present, Axis.ROWS, 0.0)
-    line = f"{_NOUNS[crossed.axis]} {_name(team, crossed.axis, crossed.index)}"
+    executor.run(rays.prepare_export, Axis.ROWS, 0.0)
+    line = f"{_NOUNS[crossed.axis]} {_name(executor, crossed.axis, crossed.index)}"
     return f"{line} has its lower bound {crossed.lower!r} above its upper bound {crossed.upper!r}"
 
 
-def _name(team: Team, axis: Axis, index: int) -> str:
-    return next(filter(None, team.run(Shard.name_of, axis, index)), str(index))
+def _name(executor: Executor, axis: Axis, index: int) -> str:
+    return next(filter(None, executor.run(Shard.name_of, axis, index)), str(index))

@@ -12,7 +12,7 @@ from distlp.messages.errors import ClusterError, InputError
 from distlp.methods.scaling import worker as scaling
 from distlp.model.axis import Axis
 from distlp.model.pieces import Floats, Header
-from distlp.runtime.executor import Team
+from distlp.runtime.executor import Executor
 from distlp.runtime.shard import Shard
 from distlp.storage.scratch import scratch_directory
 from distlp.storage.solution import Values, assemble, open_values, read_values, require_same_result
@@ -29,9 +29,9 @@ def _length(header: Header, axis: Axis) -> int:
 class OnWorkers:
     """The shards keep their parts, and nothing else, until the result is dropped."""
 
-    def __init__(self, team: Team, header: Header) -> None:
-        self._team, self._header = team, header
-        self._counts = team.run(Shard.keep_only_solution)
+    def __init__(self, executor: Executor, header: Header) -> None:
+        self._executor, self._header = executor, header
+        self._counts = executor.run(Shard.keep_only_solution)
 
     def __call__(self, axis: Axis) -> tuple[Floats, Floats]:
         try:
@@ -43,8 +43,8 @@ class OnWorkers:
 
     def _pieces(self, axis: Axis) -> Iterator[Values]:
         for number in range(max(counts[axis] for counts in self._counts)):
-            holders = {rank: (axis, number) for rank, counts in enumerate(self._counts) if number < counts[axis]}
-            yield from self._team.run_each(Shard.solution_piece, holders)
+            owners = {rank: (axis, number) for rank, counts in enumerate(self._counts) if number < counts[axis]}
+            yield from self._executor.run_each(Shard.solution_piece, owners)
 
 
 class InFiles:
@@ -67,28 +67,28 @@ class InFiles:
 
 
 class InMemory:
-    def __init__(self, team: Team, header: Header) -> None:
-        held = OnWorkers(team, header)
+    def __init__(self, executor: Executor, header: Header) -> None:
+        held = OnWorkers(executor, header)
         self._vectors = {axis: held(axis) for axis in Axis}
 
     def __call__(self, axis: Axis) -> tuple[Floats, Floats]:
         return self._vectors[axis]
 
 
-def copy_of_point(team: Team, header: Header) -> tuple[Floats, Floats]:
+def copy_of_point(executor: Executor, header: Header) -> tuple[Floats, Floats]:
     """x and y, while the team keeps its tiles."""
     tables = ((Axis.COLS, header.cols), (Axis.ROWS, header.rows))
-    x, y = (assemble(chain(*team.run(Shard.solution, axis)), slice(0, length))[0] for axis, length in tables)
+    x, y = (assemble(chain(*executor.run(Shard.solution, axis)), slice(0, length))[0] for axis, length in tables)
     return x, y
 
 
-def copy_of_units(team: Team, header: Header) -> list[Floats]:
+def copy_of_scales(executor: Executor, header: Header) -> list[Floats]:
     """The scaling's, by `Axis`."""
-    units = [np.ones(header.rows), np.ones(header.cols)]
+    scales = [np.ones(header.rows), np.ones(header.cols)]
     for axis in Axis:
-        for index, values in chain(*team.on_tiles(scaling.units_of, axis)):
-            units[axis][index] = values
-    return units
+        for index, values in chain(*executor.on_tiles(scaling.scales_of, axis)):
+            scales[axis][index] = values
+    return scales
 
 
 def not_kept(axis: Axis) -> tuple[Floats, Floats]:

@@ -15,7 +15,7 @@ from distlp.model import checking
 from distlp.model.axis import Axis
 from distlp.model.pieces import Header, spans
 from distlp.result import Result, Status
-from distlp.runtime.executor import Team
+from distlp.runtime.executor import Executor
 from distlp.runtime.shard import Shard
 from distlp.storage.solution import RESULT, Values, find_solution, open_values, read_result
 from distlp.storage.stores.location import Location
@@ -53,20 +53,21 @@ class WarmStart:
         for axis in Axis:
             self._of_axis(header, axis)
 
-    def apply(self, team: Team, header: Header) -> None:
+    def apply(self, executor: Executor, header: Header) -> None:
         """Set the team's `point`."""
         for axis in Axis:
             point = self._of_axis(header, axis)
             if self.solution is not None:
-                team.require_sight(self.solution / RESULT, self.solution, "put it on shared storage")
-                team.run_each(
-                    Shard.start_from, {rank: (axis, point.share(rank, team.size)) for rank in range(team.size)}
+                executor.require_visible(self.solution / RESULT, self.solution, "put it on shared storage")
+                executor.run_each(
+                    Shard.start_from,
+                    {rank: (axis, point.slice_for(rank, executor.size)) for rank in range(executor.size)},
                 )
             elif point is not None:
                 for turn, span in enumerate(spans(point.size)):
                     values = Values(np.arange(span.start, span.stop), point[span], point[span])
-                    team.run_each(Shard.deliver_start, {turn % team.size: (values,)})
-                team.run(Shard.start_from, axis, None)
+                    executor.run_each(Shard.deliver_start, {turn % executor.size: (values,)})
+                executor.run(Shard.start_from, axis, None)
 
     def _of_axis(self, header: Header, axis: Axis) -> Any:
         length, (name, lines) = (header.rows, header.cols)[axis], _NAMES[axis]

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from distlp.messages.errors import InputError, StorageError
+from distlp.model.axis import Axis
 from distlp.model.pieces import Floats, Indices
 from distlp.storage.documents import check_version, read_document, write_document
 from distlp.storage.parquet.table import Table
@@ -27,7 +28,8 @@ FORMAT = "distlp-checkpoint"
 VERSION = 2
 _KEPT = 2
 _NAME = re.compile(r"checkpoint-(\d{6,18})-[0-9a-f]{8}")
-_BEACON = "started"
+_SENTINEL = "started"
+_AXES = dict.fromkeys(("rows", "set_rows"), Axis.ROWS) | dict.fromkeys(("cols", "set_cols", "best_set_cols"), Axis.COLS)
 
 Sums = Counter[str]
 """By "table/column": a checksum of its records, to which each adds its share in any order."""
@@ -59,7 +61,7 @@ class CheckpointDirectory:
         folder = self.root / f"checkpoint-{max(numbers.values(), default=0) + 1:06d}-{os.urandom(4).hex()}"
         for name in numbers:
             discard_unfinished(self.root / name)  # it may be taking the room that this one needs
-        with beacon(folder).open_to_write():
+        with sentinel(folder).open_to_write():
             pass
         return folder
 
@@ -76,9 +78,9 @@ class CheckpointDirectory:
                     each.remove_tree()
 
 
-def beacon(folder: Location) -> Location:
+def sentinel(folder: Location) -> Location:
     """A file by which a worker can tell that it sees the same folder."""
-    return folder / _BEACON
+    return folder / _SENTINEL
 
 
 def discard_unfinished(folder: Location) -> None:
@@ -113,13 +115,9 @@ def _crc(fields: Mapping[str, Any]) -> int:
     return zlib.crc32(json.dumps(fields, sort_keys=True).encode())
 
 
-def _key_of(table: str) -> str:
-    return "row" if table.endswith("rows") else "col"
-
-
 def write_lines(folder: Location, table: str, rank: int, columns: Sequence[str], pieces: Iterable[Any]) -> Sums:
     """Write one rank's file of a table. A piece is the lines' global indices, then the values of each column."""
-    sums, key = Sums(), _key_of(table)
+    sums, key = Sums(), _AXES[table].key
 
     def records() -> Iterator[dict[str, Any]]:
         for index, *values in pieces:
@@ -133,12 +131,12 @@ def write_lines(folder: Location, table: str, rank: int, columns: Sequence[str],
 
 def open_lines(folder: Location, table: str, columns: Sequence[str]) -> Table:
     with _defects_as_damage():
-        return Table.open(folder / table, (_key_of(table), *columns))
+        return Table.open(folder / table, (_AXES[table].key, *columns))
 
 
 def read_lines(table: Table, column: str, span: slice) -> Iterator[tuple[Indices, Floats]]:
     """The records whose global index lies in `span`."""
-    key = _key_of(table.folder.name)
+    key = _AXES[table.folder.name].key
     with _defects_as_damage():
         for batch in table.within(key, span).batches((key, column)):
             index, values = batch.indices(key, 2**63), batch.floats(column)

@@ -1,6 +1,7 @@
 """Telling what kind of input a path is."""
 
 import re
+import sys
 from contextlib import AbstractContextManager, closing, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
@@ -70,7 +71,8 @@ def is_named(location: Location, extension: str) -> bool:
 
 def is_dataset(source: Source) -> TypeGuard["Dataset"]:
     """Like `isinstance`, without importing Parquet for a solve that reads none."""
-    return hasattr(source, "matrix_table")
+    reader = sys.modules.get("distlp.storage.datasets.reader")
+    return reader is not None and isinstance(source, reader.Dataset)
 
 
 def naming_culprits(source: Source) -> AbstractContextManager[None]:

@@ -14,7 +14,7 @@ from distlp.system import cgroups
 MB = 10**6
 RUNTIME_BYTES = 350 * MB
 """Set aside in every limit for Python, the libraries and the compiled kernels."""
-MACHINE_SHARE = 0.75
+MACHINE_FRACTION = 0.75
 """Below the 80% at which a Dask worker pauses."""
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 
@@ -44,7 +44,7 @@ def format_bytes(count: float) -> str:
 def machine_limit(processes: int = 1) -> int:
     """The default limit for each of the processes that share this machine, or this cgroup."""
     installed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    return int(MACHINE_SHARE * min([installed, *cgroups.memory_limits()]) / processes)
+    return int(MACHINE_FRACTION * min([installed, *cgroups.memory_limits()]) / processes)
 
 
 def release_freed_memory() -> None:

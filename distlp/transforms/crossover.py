@@ -28,10 +28,10 @@ Vertex = tuple[Floats, Floats, Basis]
 
 
 def find_vertex(
-    problem: Arrays, x: Floats, y: Floats, units: list[Floats], tol: float, budget: Budget
+    problem: Arrays, x: Floats, y: Floats, scales: list[Floats], tol: float, budget: Budget
 ) -> Vertex | None:
     """x, y and the basis. None if HiGHS is stopped, fails, or reaches no optimal vertex."""
-    request, replies = pickle.dumps((problem, x, y, units, tol), pickle.HIGHEST_PROTOCOL), []
+    request, replies = pickle.dumps((problem, x, y, scales, tol), pickle.HIGHEST_PROTOCOL), []
     child = subprocess.Popen(
         [sys.executable, "-P", "-m", __name__],
         stdin=subprocess.PIPE,
@@ -44,14 +44,14 @@ def find_vertex(
     return None if child.returncode else pickle.loads(replies[0])
 
 
-def _cross_over_scaled(problem: Arrays, x: Floats, y: Floats, units: list[Floats], tol: float) -> Vertex | None:
+def _cross_over_scaled(problem: Arrays, x: Floats, y: Floats, scales: list[Floats], tol: float) -> Vertex | None:
     """HiGHS's tolerances are absolute, so it gets the LP in units in which x and y are about 1.
 
     They are powers of two, which change no digit.
     """
     from scipy.sparse import diags_array
 
-    rows, cols = (np.exp2(np.round(np.log2(each))) for each in units)
+    rows, cols = (np.exp2(np.round(np.log2(each))) for each in scales)
     of_x, of_y = _typical(x / cols), _typical(y / rows)
     scaled = replace(
         problem,

@@ -21,7 +21,7 @@ _WAKE_SECONDS = 0.1
 
 
 class _PartlyRead:
-    """A source whose first reading goes on where `gather` left off."""
+    """A source whose first reading goes on where `load_whole` left off."""
 
     def __init__(self, source: Source, first_reading: Iterator[Piece]) -> None:
         self._source, self._readings = source, [first_reading]
@@ -30,11 +30,11 @@ class _PartlyRead:
         return self._readings.pop() if self._readings else self._source.pieces()
 
 
-def gather(source: Source, room: float) -> tuple[Source, Arrays | None]:
-    """The problem in memory, if HiGHS can work on it within `room` bytes; and the source to load it from."""
-    room = min(room, _LARGEST)
+def load_whole(source: Source, available: float) -> tuple[Source, Arrays | None]:
+    """The problem in memory, if HiGHS can work on it within `available` bytes; and the source to load it from."""
+    available = min(available, _LARGEST)
     if isinstance(source, Arrays) or is_dataset(source):
-        if ENTRY_BYTES * source.nnz + LINE_BYTES * (source.header.rows + source.header.cols) > room:
+        if ENTRY_BYTES * source.nnz + LINE_BYTES * (source.header.rows + source.header.cols) > available:
             return source, None
         with naming_culprits(source):
             return source, source if isinstance(source, Arrays) else Arrays.collect(source.pieces())
@@ -42,8 +42,8 @@ def gather(source: Source, room: float) -> tuple[Source, Arrays | None]:
     for piece in (pieces := source.pieces()):
         read.append(piece)
         if not isinstance(piece, Header):
-            room -= ENTRY_BYTES * piece.value.size if isinstance(piece, Entries) else LINE_BYTES * piece.index.size
-        if room < 0:
+            available -= ENTRY_BYTES * piece.value.size if isinstance(piece, Entries) else LINE_BYTES * piece.index.size
+        if available < 0:
             return _PartlyRead(source, chain((read.pop(0) for _ in range(len(read))), pieces)), None
     arrays = Arrays.collect(read)
     return arrays, arrays

@@ -16,7 +16,7 @@ from distlp.transforms.highs import ENTRY_BYTES, finishes, highs_with, norms_of,
 
 logger = logging.getLogger(__name__)
 
-AUTO_ROOM = ENTRY_BYTES * 10_000_000
+AUTO_BYTES = ENTRY_BYTES * 10_000_000
 """Larger problems are not gathered unless presolve is asked for."""
 _FEWEST_ENTRIES = 50_000
 _LEAST_REMOVABLE = 0.15

@@ -11,7 +11,7 @@ import numpy as np
 
 from distlp.kernels.devices import open_backend
 from distlp.kernels.interface import TileShape
-from distlp.linalg.communicator import Alone, Group, Peers
+from distlp.linalg.communicator import Communicator, SingleRank, World
 from distlp.linalg.snapshots import Snapshots
 from distlp.linalg.space import Space
 from distlp.linalg.tile import Tile
@@ -44,12 +44,12 @@ class Columns:
 
 
 @dataclass(frozen=True)
-class Hosts:
+class Subgroup:
     """The first `count` ranks of the world, which hold the restricted LP, and their means."""
 
-    peers: Peers
+    world: World
     count: int
-    group: Group
+    communicator: Communicator
     device: Device
     threads: int
 
@@ -57,55 +57,50 @@ class Hosts:
 class Restriction:
     """A `Transform` to the LP on some columns. `undo` leaves its solution in `x`, `y` and `activity`."""
 
-    def __init__(self, columns: Columns, row_bounds: Floats, y: Floats, hosts: Hosts) -> None:
+    def __init__(self, columns: Columns, row_bounds: Floats, y: Floats, subgroup: Subgroup) -> None:
         """`columns` are those of this rank. The vectors of the rows are whole, and in global order."""
-        self._columns, self._row_bounds, self._hosts = columns, row_bounds, hosts
+        self._columns, self._row_bounds, self._subgroup = columns, row_bounds, subgroup
         self.x, self.y, self.activity = columns.x, y, np.empty(0)
         self._senders: dict[int, int] = {}
 
     def apply(self, tile: Tile) -> Tile:
         """The ranks that are no hosts get an empty tile."""
-        peers, count = self._hosts.peers, self._hosts.count
-        received = peers.exchange([self._columns if rank == peers.rank % count else None for rank in range(peers.size)])
+        world, count = self._subgroup.world, self._subgroup.count
+        received = world.all_to_all(
+            [self._columns if rank == world.rank % count else None for rank in range(world.size)]
+        )
         self._senders = {sender: columns.x.size for sender, columns in enumerate(received) if columns}
-        self._columns, rows = Columns.joined([]), slice(None if peers.rank < count else 0)
+        self._columns, rows = Columns.joined([]), slice(None if world.rank < count else 0)
         return _tile_of(
-            Columns.joined([each for each in received if each]), self._row_bounds[:, rows], self.y[rows], self._hosts
+            Columns.joined([each for each in received if each]), self._row_bounds[:, rows], self.y[rows], self._subgroup
         )
 
     def undo(self, transformed: Tile) -> None:
-        peers, to_host, (columns,) = (
-            self._hosts.peers,
-            transformed.backend.to_host,
-            transformed[Axis.COLS].parts(CANDIDATE),
-        )
+        world, to_host = self._subgroup.world, transformed.backend.to_host
+        (columns,) = transformed[Axis.COLS].parts(CANDIDATE)
         parts = np.split(to_host(columns.vectors.candidate), np.cumsum(list(self._senders.values()), dtype=int))
         x, rows = dict(zip(self._senders, parts, strict=False)), transformed.minor.vectors
-        duals = (to_host(rows.candidate), to_host(rows.product)) if peers.rank == 0 else None
-        received = peers.exchange([(x.get(rank), duals) for rank in range(peers.size)])
+        duals = (to_host(rows.candidate), to_host(rows.product)) if world.rank == 0 else None
+        received = world.all_to_all([(x.get(rank), duals) for rank in range(world.size)])
         self.x = next(values for values, _ in received if values is not None).copy()
         self.y, self.activity = (vector.copy() for vector in received[0][1])
         transformed.backend.close()
 
 
-def _tile_of(columns: Columns, row_bounds: Floats, y: Floats, hosts: Hosts) -> Tile:
+def _tile_of(columns: Columns, row_bounds: Floats, y: Floats, subgroup: Subgroup) -> Tile:
     from scipy.sparse import csr_array
 
     count, rows = columns.x.size, y.size
-    backend = open_backend(hosts.device, hosts.threads, TileShape(Axis.COLS, count, rows, columns.values.size, 1))
+    backend = open_backend(subgroup.device, subgroup.threads, TileShape(Axis.COLS, count, rows, columns.values.size, 1))
     starts = np.append(0, np.cumsum(columns.lengths)).astype(np.int32)
     lines = csr_array((columns.values, columns.rows.astype(np.int32), starts), (count, rows))
     lines.sort_indices()
-    major, minor = (
-        Space(Axis.COLS, backend, Alone(), columns.index.take),
-        Space(Axis.ROWS, backend, hosts.group, np.asarray),
-    )
+    major = Space(Axis.COLS, backend, SingleRank(), columns.index.take)
+    minor = Space(Axis.ROWS, backend, subgroup.communicator, np.asarray)
     matrix = [major.hold(MATRIX, array) for array in backend.pack(lines)]
     major.add(Part(slice(0, count), 0, 0), [squeezed(v) for v in (columns.cost, columns.lower, columns.upper)], matrix)
-    minor.add(
-        Part(slice(0, rows), rows if hosts.count > 1 else 0, rows if hosts.peers.rank else 0),
-        [np.zeros(1), *row_bounds],
-    )
+    shared, first_owned = rows if subgroup.count > 1 else 0, rows if subgroup.world.rank else 0
+    minor.add(Part(slice(0, rows), shared, first_owned), [np.zeros(1), *row_bounds])
     for space, point in ((minor, y), (major, columns.x)):
         space.arrange()
         for part in space.parts(NONE, ITERATE):

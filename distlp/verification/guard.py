@@ -41,7 +41,8 @@ class _Violations:
     def faults(self, objective_scale: float) -> list[str]:
         money = max(self.turnover, objective_scale)
         spare = self.tol - self.unpriced / max(self.lines, 1)
-        if spare >= 0 and self.carried <= spare * money and self.carried_by_data <= tolerances.NEGLIGIBLE_SHARE * money:
+        is_negligible = self.carried_by_data <= tolerances.NEGLIGIBLE_FRACTION * money
+        if spare >= 0 and self.carried <= spare * money and is_negligible:
             return []
         return [f"{self.noun} {-self.worst[-1]} fails the guard"]
 

@@ -14,11 +14,11 @@ from distlp.generators.transport import Transport
 from distlp.methods.certificates.coordinator import RaySearch
 from distlp.methods.termination.criteria import StoppingTest
 from distlp.partition import gpu_footprint
-from distlp.partition.footprint import variety_of
-from distlp.partition.grid import choose_plan
-from distlp.partition.histogram import Bins, Survey
+from distlp.partition.footprint import traits_of
+from distlp.partition.grid import choose_partition
+from distlp.partition.histogram import Bins, Histogram
 from distlp.problem import source_of
-from distlp.runtime.transports.shared_memory import MemoryGroup
+from distlp.runtime.transports.shared_memory import SharedMemoryCommunicator
 from tests.gpu.standin.device import device
 
 INSTANCES = {"transport": Transport(150, 170), "flow": Flow(300, 2400, 8)}
@@ -38,9 +38,9 @@ def datasets(tmp_path_factory):
     return folder
 
 
-def real_survey(instance, workers):
+def real_histogram(instance, workers):
     pattern = ((each.row, each.col) for section in instance.sections for each in instance.entries(section.rows))
-    return Survey.take(pattern, Bins.of(instance.header.rows, workers), Bins.of(instance.header.cols, workers))
+    return Histogram.take(pattern, Bins.of(instance.header.rows, workers), Bins.of(instance.header.cols, workers))
 
 
 def info(path, *flags):
@@ -50,10 +50,10 @@ def info(path, *flags):
 @pytest.mark.parametrize("name", INSTANCES)
 def test_the_table_plans_as_info_does_on_the_real_data(datasets, name):
     instance, facts = INSTANCES[name], info(datasets / name, "--gpus", 4)
-    plan = choose_plan(capacity.survey_of(instance, 4), 4)
-    modelled = gpu_footprint.gpu_bytes(plan, capacity.VARIETIES[type(instance)]).max()
-    assert list(plan.grid) == facts["layout"]["grid"]
-    assert plan.bytes_per_step.max() == pytest.approx(facts["layout"]["exchanged_bytes_per_step"], rel=0.01)
+    partition = choose_partition(capacity.histogram_of(instance, 4), 4)
+    modelled = gpu_footprint.gpu_bytes(partition, capacity.TRAITS[type(instance)]).max()
+    assert list(partition.grid) == facts["layout"]["grid"]
+    assert partition.bytes_per_step.max() == pytest.approx(facts["layout"]["exchanged_bytes_per_step"], rel=0.01)
     assert modelled == pytest.approx(facts["gpu"]["bytes_per_gpu"] - facts["gpu"]["reserve_bytes"], rel=0.01)
 
 
@@ -75,21 +75,21 @@ def test_the_model_is_just_above_what_a_solve_allocates(datasets, fake_device, f
 
 
 sent = []
-all_reduce = MemoryGroup.all_reduce
+all_reduce = SharedMemoryCommunicator.all_reduce
 
 
-def record(group, vector, **options):
-    sent.append(vector.nbytes * 2 * (1 - 1 / group._members))  # what a ring sends of it
-    all_reduce(group, vector, **options)
+def record(communicator, vector, **options):
+    sent.append(vector.nbytes * 2 * (1 - 1 / communicator._members))  # what a ring sends of it
+    all_reduce(communicator, vector, **options)
 
 
 def start_recording():
     sent.clear()
-    MemoryGroup.all_reduce = record  # no mock: it would keep the groups, and their shared memory, alive
+    SharedMemoryCommunicator.all_reduce = record  # no mock: it would keep the groups, and their shared memory, alive
 
 
 def stop_recording():
-    MemoryGroup.all_reduce = all_reduce
+    SharedMemoryCommunicator.all_reduce = all_reduce
     return sum(sent)
 
 
@@ -116,9 +116,9 @@ def test_a_plan_that_cannot_fit_is_refused_with_a_count_that_would(datasets, fak
     with pytest.raises(distlp.InputError, match=r"does not fit.*; \d+ such GPUs would hold it") as refusal:
         distlp.solve(datasets / "transport", device="cuda", working_set="off")
     count = int(re.search(r"(\d+) such GPUs", str(refusal.value))[1])
-    variety = variety_of(source_of(datasets / "transport"))
-    plans = [choose_plan(real_survey(INSTANCES["transport"], gpus), gpus) for gpus in (count, count - 1)]
-    needs = [gpu_footprint.gpu_bytes(plan, variety).max() + 10_000 for plan in plans]
+    traits = traits_of(source_of(datasets / "transport"))
+    partitions = [choose_partition(real_histogram(INSTANCES["transport"], gpus), gpus) for gpus in (count, count - 1)]
+    needs = [gpu_footprint.gpu_bytes(partition, traits).max() + 10_000 for partition in partitions]
     assert needs[0] <= fake_device.memory < needs[1]
 
 

@@ -119,11 +119,11 @@ def test_products_of_degenerate_panels(gpu, shape, values):
 
     floors = [rng.random(length) for length in shape]
     for kind in Product:
-        gathered, scattered = backend.xp.full(shape[0], np.nan), backend.xp.full(shape[1], 0.5)
-        backend.gather(matrix, backend.to_device(x), gathered, kind, backend.to_device(floors[0]))
-        backend.scatter(matrix, backend.to_device(y), scattered, kind, backend.to_device(floors[1]))
-        np.testing.assert_allclose(backend.to_host(gathered), expected(kind, dense, x, floors[0], 0.0), atol=1e-11)
-        np.testing.assert_allclose(backend.to_host(scattered), expected(kind, dense.T, y, floors[1], 0.5), atol=1e-11)
+        along, across = backend.xp.full(shape[0], np.nan), backend.xp.full(shape[1], 0.5)
+        backend.matvec(matrix, backend.to_device(x), along, kind, backend.to_device(floors[0]))
+        backend.rmatvec(matrix, backend.to_device(y), across, kind, backend.to_device(floors[1]))
+        np.testing.assert_allclose(backend.to_host(along), expected(kind, dense, x, floors[0], 0.0), atol=1e-11)
+        np.testing.assert_allclose(backend.to_host(across), expected(kind, dense.T, y, floors[1], 0.5), atol=1e-11)
 
 
 @pytest.mark.parametrize("axis", Axis)
@@ -147,7 +147,7 @@ def test_panels_take_turns_in_one_staging_buffer(gpu):
     buffer, x, out = backend.staging(6 * 256), backend.xp.ones(4), backend.xp.zeros(4)
     for density in (1.0, 0.0, 0.4):
         dense = rng.normal(size=(4, 4)) * (rng.random((4, 4)) < density)
-        backend.gather(stream_through(backend, buffer, sp.csr_array(dense)), x, out, Product.PLAIN)
+        backend.matvec(stream_through(backend, buffer, sp.csr_array(dense)), x, out, Product.PLAIN)
         host = np.empty(4)
         assert backend.to_host(out, host) is host
         np.testing.assert_allclose(host, dense.sum(axis=1), atol=1e-14)
@@ -192,9 +192,9 @@ def test_vectors_of_the_wrong_length_never_reach_the_device(gpu):
         with pytest.raises(ValueError, match="lengths"):
             backend.measure(Axis.ROWS, vectors._replace(**{field: backend.xp.ones(3)}), 0)
     with pytest.raises(ValueError, match="cannot take"):
-        backend.gather(mounted(backend, sp.csr_array(np.ones((4, 5)))), vectors.iterate, vectors.product, Product.PLAIN)
+        backend.matvec(mounted(backend, sp.csr_array(np.ones((4, 5)))), vectors.iterate, vectors.product, Product.PLAIN)
     for floors in (None, backend.xp.ones(3)):
         with pytest.raises(ValueError, match="needs a floor"):
-            backend.gather(
+            backend.matvec(
                 mounted(backend, sp.csr_array(np.eye(4))), vectors.iterate, vectors.product, Product.VOTE, floors
             )

@@ -23,7 +23,7 @@ from distlp.methods.scaling import worker as scaling
 from distlp.options import Options
 from distlp.partition import loading
 from distlp.problem import source_of
-from distlp.runtime.executor import LocalTeam
+from distlp.runtime.executor import LocalExecutor
 from distlp.solving.distribution import distribute
 from tests.gpu import standin
 from tests.gpu.standin.device import device
@@ -123,7 +123,7 @@ def test_all_columns_reach_the_gpu_with_their_point_in_spite_of_a_stop(gpu, monk
     problem = random_problem(70, 6, 40, sense=sense)
     start = distlp.solve(problem, device="cpu", iteration_limit=40)
 
-    def give_up(method, *_):
+    def give_up(method, *_, **__):
         method._budget.interrupt.set()
         return False
 
@@ -163,23 +163,23 @@ def costs_of_a_block(shard):
     return spent
 
 
-def assert_blocks_wait_once(team, problem, grid=None):
+def assert_blocks_wait_once(executor, problem, grid=None):
     try:
-        distribute(team, source_of(problem, "error", None), Options(device="cuda", grid=grid), "cuda")
-        for steps, with_check in team.run(costs_of_a_block):
-            work = {"launches", "sparse products"} | ({"all-reduces"} if team.size > 1 else set())
+        distribute(executor, source_of(problem, "error", None), Options(device="cuda", grid=grid), "cuda")
+        for steps, with_check in executor.run(costs_of_a_block):
+            work = {"launches", "sparse products"} | ({"all-reduces"} if executor.size > 1 else set())
             assert set(steps) == work
             assert {key: with_check[key] for key in with_check.keys() - work} == {
                 "synchronisations": 1,
                 "copies to host": 1,
             }
     finally:
-        team.close()
+        executor.close()
 
 
 @pytest.mark.parametrize("name", ["wide", "tall"])
 def test_steps_never_wait_copy_or_allocate_and_a_check_waits_once(fake_device, name):
-    assert_blocks_wait_once(LocalTeam(no_meter), PROBLEMS[name])
+    assert_blocks_wait_once(LocalExecutor(no_meter), PROBLEMS[name])
 
 
 def test_a_faulty_kernel_is_an_error_and_no_answer(fake_device, monkeypatch):
@@ -228,10 +228,10 @@ def test_gpu_workers_follow_the_reference_and_reach_the_optimum(fake_gpu_client,
 
 
 def test_all_reduces_add_no_wait_to_a_block(fake_gpu_client):
-    from distlp.runtime.dask_executor import DaskTeam
+    from distlp.runtime.dask_executor import DaskExecutor
 
     for grid in ((2, 1), (1, 2)):
-        assert_blocks_wait_once(DaskTeam(fake_gpu_client(2), no_meter), EASY, grid)
+        assert_blocks_wait_once(DaskExecutor(fake_gpu_client(2), no_meter), EASY, grid)
 
 
 def test_auto_uses_gpus_only_if_every_worker_has_its_own(fake_gpu_client, caplog):

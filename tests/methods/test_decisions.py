@@ -10,9 +10,9 @@ from distlp.methods.halpern.coordinator import Halpern
 from distlp.methods.halpern.norm_estimate import largest_singular_value
 from distlp.methods.pdlp.coordinator import Pdlp
 from distlp.methods.primal_weight import next_weight
-from distlp.methods.termination.kkt import Measures
+from distlp.methods.termination.kkt import KktResiduals
 
-MEASURES = Measures(0, 0, 1e-3, 1e-3, 0, 1, 8, primal_move_squared=4, dual_move_squared=9, coupling=-1)
+MEASURES = KktResiduals(0, 0, 1e-3, 1e-3, 0, 1, 8, primal_move_squared=4, dual_move_squared=9, coupling=-1)
 
 
 @pytest.mark.parametrize(

@@ -87,7 +87,7 @@ def test_fitting_the_steps_to_the_travel_makes_up_for_unequal_magnitudes(monkeyp
     problem = distlp.Problem(rng.random(size**2), A, sides, sides)
     fitted = distlp.solve(problem, tol=1e-8)
     assert fitted.objective == pytest.approx(highs_optimum(problem), rel=1e-6)
-    monkeypatch.setattr(halpern, "NEW_SHARE", 0.0)
+    monkeypatch.setattr(halpern, "NEW_FRACTION", 0.0)
     assert distlp.solve(problem, tol=1e-8, iteration_limit=3 * fitted.iterations).status == "iteration_limit"
 
 

@@ -7,7 +7,7 @@ import distlp
 from distlp.generators.flow import Flow
 from distlp.methods import iterates
 from distlp.methods.polishing import polish
-from distlp.methods.termination.kkt import Measures
+from distlp.methods.termination.kkt import KktResiduals
 from distlp.problem import source_of
 from distlp.storage.stores.location import Location
 from distlp.verification.verdict import verify
@@ -42,15 +42,15 @@ def test_a_polish_that_fails_leaves_the_run_where_it_was(caplog, monkeypatch):
     caplog.set_level(logging.DEBUG, "distlp")
     problem, pairs = random_problem(110, 30, 50, spread=4), []
 
-    def watched(subproblems, test, check):
-        if (outcome := polish(subproblems, test, check)) and outcome[0] is None:
-            sums = subproblems.team.on_tiles(iterates.measure)
-            pairs.append((check.measures, Measures.from_sums(sums, subproblems.state.norms)))
+    def watched(subproblems, test, stats):
+        if (outcome := polish(subproblems, test, stats)) and outcome[0] is None:
+            sums = subproblems.executor.on_tiles(iterates.measure)
+            pairs.append((stats.kkt, KktResiduals.from_sums(sums, subproblems.state.norms)))
         return outcome
 
     monkeypatch.setattr("distlp.methods.driver.polish", watched)
     monkeypatch.setattr("distlp.methods.polishing._FEWEST_STEPS", 1)
-    monkeypatch.setattr("distlp.methods.polishing._SHARE_OF_STEPS", 0.01)
+    monkeypatch.setattr("distlp.methods.polishing._FRACTION_OF_STEPS", 0.01)
     result = distlp.solve(problem, tol=1e-11, gap_tol=1e-2, polish=True)
     assert result.status == "optimal"
     assert "did not reach" in caplog.text

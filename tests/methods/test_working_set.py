@@ -66,11 +66,11 @@ def test_every_pass_measures_the_whole_problem(tmp_path):
     assert pytest.approx(figures, rel=1e-6, abs=1e-12) in passes
 
 
-@pytest.mark.parametrize(("work_per_holder", "holders"), [(10**6, 1), (1, 2)])
+@pytest.mark.parametrize(("work_per_rank", "holders"), [(10**6, 1), (1, 2)])
 def test_workers_price_together_and_solve_on_as_many_as_pay(
-    tmp_path, monkeypatch, caplog, client_with, work_per_holder, holders
+    tmp_path, monkeypatch, caplog, client_with, work_per_rank, holders
 ):
-    monkeypatch.setattr(working_set, "_WORK_PER_HOLDER", work_per_holder)
+    monkeypatch.setattr(working_set, "_WORK_PER_RANK", work_per_rank)
     assert_solved(wide_problem(4, "max"), tmp_path, client=client_with(2))
     assert f"columns on {holders} ranks" in caplog.text
 

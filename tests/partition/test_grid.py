@@ -8,16 +8,16 @@ from hypothesis import strategies as st
 from distlp.generators.flow import Flow
 from distlp.generators.transport import Transport
 from distlp.model.axis import Axis
-from distlp.partition.grid import choose_plan
-from distlp.partition.histogram import Bins, Survey
+from distlp.partition.grid import choose_partition
+from distlp.partition.histogram import Bins, Histogram
 from distlp.partition.layout import AxisLayout
 
 
-def plan_of(row, col, shape, workers, grid=None):
-    survey = Survey.take(
+def partition_of(row, col, shape, workers, grid=None):
+    histogram = Histogram.take(
         [(np.asarray(row, np.int64), np.asarray(col, np.int64))], *(Bins.of(n, workers) for n in shape)
     )
-    return choose_plan(survey, workers, grid)
+    return choose_partition(histogram, workers, grid)
 
 
 def pattern_of(instance):
@@ -28,20 +28,20 @@ def pattern_of(instance):
 
 def test_a_wide_problem_is_cut_by_columns_and_its_transpose_by_rows():
     row, col, shape = pattern_of(Transport(64, 64))
-    wide, tall = plan_of(row, col, shape, 4), plan_of(col, row, shape[::-1], 4)
+    wide, tall = partition_of(row, col, shape, 4), partition_of(col, row, shape[::-1], 4)
     assert (wide.grid, wide.major, tall.grid, tall.major) == ((1, 4), Axis.COLS, (4, 1), Axis.ROWS)
     assert wide.shared_lines(Axis.ROWS).tolist() == [64] * 4  # the target rows; each source has one holder
     assert wide.entries.tolist() == [2048] * 4
 
 
 def test_flow_exchanges_its_capacity_rows_alone():
-    plan = plan_of(*pattern_of(Flow(16, 64, 8)), 2)
-    assert (plan.grid, plan.bytes_per_step.tolist()) == ((1, 2), [64 * 8] * 2)
+    partition = partition_of(*pattern_of(Flow(16, 64, 8)), 2)
+    assert (partition.grid, partition.bytes_per_step.tolist()) == ((1, 2), [64 * 8] * 2)
 
 
 def test_a_dense_square_is_cut_both_ways():
     row, col = np.nonzero(np.ones((64, 64)))
-    assert plan_of(row, col, (64, 64), 16).grid == (4, 4)
+    assert partition_of(row, col, (64, 64), 16).grid == (4, 4)
 
 
 @given(
@@ -53,14 +53,14 @@ def test_a_dense_square_is_cut_both_ways():
 def test_each_line_has_one_answerable_rank_and_each_entry_a_place(rows, cols, grid, count):
     rng, workers = np.random.default_rng(count), grid[0] * grid[1]
     positions = rng.integers(0, rows, count), rng.integers(0, cols, count)
-    plan = plan_of(*positions, (rows, cols), workers, grid)
-    bands = [cut.band[index >> cut.bins.shift] for cut, index in zip(plan.cuts, positions, strict=True)]
-    owner = plan.rank_at(Axis.ROWS, *bands)
-    assert np.bincount(owner, minlength=workers).tolist() == plan.entries.tolist()
+    partition = partition_of(*positions, (rows, cols), workers, grid)
+    bands = [split.band[index >> split.bins.shift] for split, index in zip(partition.axes, positions, strict=True)]
+    owner = partition.rank_at(Axis.ROWS, *bands)
+    assert np.bincount(owner, minlength=workers).tolist() == partition.entries.tolist()
     for axis, length in zip(Axis, (rows, cols), strict=True):
-        layouts = [AxisLayout(plan, axis, rank) for rank in range(workers)]
+        layouts = [AxisLayout(partition, axis, rank) for rank in range(workers)]
         assert sum(layout.length - layout.first_owned for layout in layouts) == length
-        assert [layout.length for layout in layouts] == plan.lines(axis).tolist()
+        assert [layout.length for layout in layouts] == partition.lines(axis).tolist()
         for rank, layout in enumerate(layouts):
             mine = positions[axis][owner == rank]
             assert np.all((layout.local(mine) >= 0) & (layout.local(mine) < layout.length))
@@ -72,4 +72,4 @@ def test_each_line_has_one_answerable_rank_and_each_entry_a_place(rows, cols, gr
 
 def test_a_grid_must_match_the_workers():
     with pytest.raises(ValueError, match="needs 4 workers and there are 3"):
-        plan_of([0], [0], (1, 1), 3, (2, 2))
+        partition_of([0], [0], (1, 1), 3, (2, 2))

@@ -193,11 +193,13 @@ def test_a_tls_cluster_gets_no_new_port_and_its_killed_scheduler_ends_the_solve(
 
 
 @pytest.mark.parametrize(
-    ("blow", "cluster_flags"), [(signal.SIGINT, []), (signal.SIGTERM, ["--workers", 1])], ids=["Ctrl-C", "SIGTERM"]
+    ("signal_number", "cluster_flags"),
+    [(signal.SIGINT, []), (signal.SIGTERM, ["--workers", 1])],
+    ids=["Ctrl-C", "SIGTERM"],
 )
-def test_a_signal_leaves_the_best_point_and_a_checkpoint(tmp_path, blow, cluster_flags):
+def test_a_signal_leaves_the_best_point_and_a_checkpoint(tmp_path, signal_number, cluster_flags):
     with solving(tmp_path, "--out", "sol", "--checkpoint", "saved", *cluster_flags) as run:
-        os.killpg(run.pid, blow)  # as a terminal or Slurm does
+        os.killpg(run.pid, signal_number)  # as a terminal or Slurm does
         stopped = json.loads(run.communicate()[0])
     assert (run.returncode, stopped["status"]) == (130, "interrupted")
     assert json.loads((tmp_path / "sol/result.json").read_text()) == stopped
@@ -208,9 +210,9 @@ def test_a_signal_leaves_the_best_point_and_a_checkpoint(tmp_path, blow, cluster
 STUCK = """
 import time
 from distlp.cli.main import main
-from distlp.solving.job import Run
+from distlp.solving.job import Job
 
-Run.solve = lambda *_: print(flush=True) or time.sleep(100)
+Job.solve = lambda *_: print(flush=True) or time.sleep(100)
 main()
 """
 

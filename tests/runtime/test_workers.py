@@ -17,40 +17,40 @@ from distlp.messages.progress import no_meter
 from distlp.options import ClusterOptions, Options
 from distlp.problem import source_of
 from distlp.runtime.cluster import connect
-from distlp.runtime.dask_executor import DaskTeam
-from distlp.runtime.executor import LocalTeam
+from distlp.runtime.dask_executor import DaskExecutor
+from distlp.runtime.executor import LocalExecutor
 from distlp.solving.distribution import distribute
 from tests.problems import highs_optimum, random_problem
 from tests.streaming import force_streaming, open_files_in
 
 PROBLEM = random_problem(40, 30, 60, spread=3)
-TRANSPORTS = {"MemoryGroup": True, "CommsGroup": False}
+TRANSPORTS = {"SharedMemoryCommunicator": True, "DaskCommunicator": False}
 
 
 @contextmanager
-def team_of(client, shared_memory=True):
+def executor_of(client, shared_memory=True):
     with dask.config.set({"distlp.shared-memory": shared_memory}):
-        team = DaskTeam(client, no_meter)
+        executor = DaskExecutor(client, no_meter)
     try:
-        yield team
+        yield executor
     finally:
-        team.close()
+        executor.close()
 
 
 def reduce_noise(shard, length):
-    group = shard.peers.group(range(shard.peers.size), "cpu")
-    total = np.random.default_rng(shard.peers.rank).normal(size=length)
+    communicator = shard.world.communicator(range(shard.world.size), "cpu")
+    total = np.random.default_rng(shard.world.rank).normal(size=length)
     largest = total.copy()
-    group.all_reduce(total)
-    group.all_reduce(largest, largest=True)
-    return type(group.transport).__name__, total, largest
+    communicator.all_reduce(total)
+    communicator.all_reduce(largest, largest=True)
+    return type(communicator.transport).__name__, total, largest
 
 
 def fail_while_others_wait(shard):
-    group = shard.peers.group(range(shard.peers.size), "cpu")
-    if shard.peers.rank == 1:
+    communicator = shard.world.communicator(range(shard.world.size), "cpu")
+    if shard.world.rank == 1:
         raise ZeroDivisionError("planted")
-    group.all_reduce(np.ones(3))
+    communicator.all_reduce(np.ones(3))
 
 
 def leftovers():
@@ -68,10 +68,10 @@ def assert_workers_become_clean(client, workers=None):
 
 @pytest.mark.parametrize("transport", TRANSPORTS)
 def test_all_reduce_adds_in_rank_order_at_any_length(client_with, transport):
-    with team_of(client_with(3), TRANSPORTS[transport]) as team:
+    with executor_of(client_with(3), TRANSPORTS[transport]) as executor:
         for length in (1, 2, 70_001):
             terms = [np.random.default_rng(rank).normal(size=length) for rank in range(3)]
-            for name, total, largest in team.run(reduce_noise, length):
+            for name, total, largest in executor.run(reduce_noise, length):
                 assert name == transport
                 np.testing.assert_array_equal(total, terms[0] + terms[1] + terms[2])
                 np.testing.assert_array_equal(largest, np.max(terms, axis=0))
@@ -80,9 +80,9 @@ def test_all_reduce_adds_in_rank_order_at_any_length(client_with, transport):
 @pytest.mark.parametrize("transport", TRANSPORTS)
 def test_one_workers_error_is_raised_and_frees_the_others(client_with, transport):
     client = client_with(3)
-    with team_of(client, TRANSPORTS[transport]) as team, pytest.raises(distlp.ClusterError) as raised:
-        team.run(fail_while_others_wait)
-    assert f"worker {team.names[1]} failed: ZeroDivisionError: planted" in str(raised.value)
+    with executor_of(client, TRANSPORTS[transport]) as executor, pytest.raises(distlp.ClusterError) as raised:
+        executor.run(fail_while_others_wait)
+    assert f"worker {executor.names[1]} failed: ZeroDivisionError: planted" in str(raised.value)
     assert_workers_become_clean(client)
 
 
@@ -122,9 +122,9 @@ def test_two_solves_share_a_cluster(client_with):
 
 def test_workers_free_the_shard_of_a_client_that_has_gone_silent(client_with):
     client = client_with(2)
-    with dask.config.set({"distlp.worker-timeout": "1s"}), team_of(client) as team:
-        team.run(reduce_noise, 1)
-        team._heartbeat.cancel()
+    with dask.config.set({"distlp.worker-timeout": "1s"}), executor_of(client) as executor:
+        executor.run(reduce_noise, 1)
+        executor._heartbeat.cancel()
         assert any(client.run(leftovers).values())
         assert_workers_become_clean(client)
 
@@ -158,6 +158,6 @@ def echo(_, first, *, second=None):
 
 @pytest.mark.parametrize("workers", [None, 2])
 def test_keywords_reach_the_shards_and_their_tiles(client_with, workers):
-    with team_of(client_with(workers)) if workers else closing(LocalTeam(no_meter)) as team:
-        distribute(team, source_of(PROBLEM), Options(), "cpu")
-        assert team.run(echo, 1, second=2) == team.on_tiles(echo, 1, second=2) == [(1, 2)] * team.size
+    with executor_of(client_with(workers)) if workers else closing(LocalExecutor(no_meter)) as executor:
+        distribute(executor, source_of(PROBLEM), Options(), "cpu")
+        assert executor.run(echo, 1, second=2) == executor.on_tiles(echo, 1, second=2) == [(1, 2)] * executor.size

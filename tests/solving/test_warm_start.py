@@ -77,7 +77,9 @@ def test_a_start_that_does_not_suit_is_refused(solved):
 
 
 def test_a_start_too_dense_for_a_working_set_goes_to_all_columns(monkeypatch):
-    monkeypatch.setattr("distlp.solving.distribution.Distributed.fits", lambda self, columns, per_row: columns < 40)
+    monkeypatch.setattr(
+        "distlp.solving.distribution.DistributedProblem.fits", lambda self, columns, per_row: columns < 40
+    )
     problem = distlp.Problem(np.arange(1.0, 101), np.ones((1, 100)), 1)
     result = distlp.solve(problem, working_set="on", warm_start=0.01, tol=1e-8)
     assert (result.pricing_passes, result.objective) == (0, pytest.approx(1))

@@ -31,12 +31,12 @@ class CpuBackend:
         self._pool = ThreadPoolExecutor(count - 1, "distlp-kernel") if count > 1 else None
         self._sums = np.zeros((count, len(Sum)))
         self._work = steps.Workspace(
-            spill=np.zeros((count - 1 if self.strategy.scatters else 0, shape.minor_lines)),
+            spill=np.zeros((count - 1 if self.strategy.is_one_pass else 0, shape.minor_lines)),
             buffers=np.zeros((count, steps.BUFFERS, BLOCK_LINES)),
             barrier=np.zeros(BARRIER_WORDS, np.int64),
             aborted=np.zeros(1, np.int64),
         )
-        self._partial = np.zeros(0 if self.strategy.scatters else shape.minor_lines)
+        self._partial = np.zeros(0 if self.strategy.is_one_pass else shape.minor_lines)
         self._load_kernels()
 
     def _load_kernels(self) -> None:
@@ -46,8 +46,8 @@ class CpuBackend:
         nothing, sizes = Operands(*[np.zeros(0)] * len(Operands._fields)), StepSizes(1.0, 1.0)
         self._no_matrix = self.mount(self.pack(csr_array((0, 0))))
         self.update_minor(nothing, sizes, 0)
-        self.gather(self._no_matrix, nothing.iterate, nothing.iterate, Product.PLAIN)
-        products.settle(0, self._work.spill, nothing.iterate, int(Product.PLAIN))
+        self.matvec(self._no_matrix, nothing.iterate, nothing.iterate, Product.PLAIN)
+        products.reduce_threads(0, self._work.spill, nothing.iterate, int(Product.PLAIN))
         self.propose(Axis.COLS, nothing, sizes, 0)
         self.measure(Axis.COLS, nothing, 0)
 
@@ -81,7 +81,7 @@ class CpuBackend:
         return None
 
     def pack(self, lines: Any) -> list[NDArray[Any]]:
-        copies = [lines] if self.strategy.scatters else [lines, lines.T.tocsr()]
+        copies = [lines] if self.strategy.is_one_pass else [lines, lines.T.tocsr()]
         return [array.reshape(-1) for copy in copies for array in pack_lines(copy, self.strategy.threads)]
 
     def mount(self, arrays: Sequence[NDArray[Any]]) -> CpuMatrix:
@@ -95,28 +95,28 @@ class CpuBackend:
         floors = checked_floors(kind, minor if across else major, floors)
         self.on_threads(products.multiply, lines, major, minor, floors, across, int(kind), self._work.spill)
 
-    def gather(
+    def matvec(
         self, matrix: CpuMatrix, minor: Floats, out: Floats, kind: Product, floors: Floats | None = None
     ) -> None:
         self._multiply(matrix.lines, out, minor, kind, floors, across=False)
 
-    def scatter(
+    def rmatvec(
         self, matrix: CpuMatrix, major: Floats, out: Floats, kind: Product, floors: Floats | None = None
     ) -> None:
-        if self.strategy.scatters:
+        if self.strategy.is_one_pass:
             self._multiply(matrix.lines, major, out, kind, floors, across=True)
         else:
             self._multiply(matrix.transposed, self._partial, major, kind, floors, across=False)
             (np.maximum if kind.is_maximum else np.add)(out, self._partial, out=out)
 
-    def settle(self, out: Floats, kind: Product) -> None:
+    def reduce_threads(self, out: Floats, kind: Product) -> None:
         if len(self._work.spill):
-            self.on_threads(products.settle, self._work.spill, out, int(kind))
+            self.on_threads(products.reduce_threads, self._work.spill, out, int(kind))
 
     def _iterate(
         self, task: int, matrix: CpuMatrix, major: Operands, minor: Operands, sizes: StepSizes, ages: range
     ) -> None:
-        flags = self._by_columns, self.strategy.scatters
+        flags = self._by_columns, self.strategy.is_one_pass
         self.on_threads(
             steps.take_steps, task, *matrix, major, minor, *flags, tuple(sizes), ages.start, ages.stop, self._work
         )
@@ -125,17 +125,17 @@ class CpuBackend:
         self._iterate(steps.UPDATE_MINOR, self._no_matrix, minor, minor, sizes, range(age, age + 1))
 
     def sweep(
-        self, matrix: CpuMatrix, major: Operands, minor: Operands, sizes: StepSizes, age: int, *, gathered: bool
+        self, matrix: CpuMatrix, major: Operands, minor: Operands, sizes: StepSizes, age: int, *, is_multiplied: bool
     ) -> None:
-        task = steps.GATHERED_SWEEP if gathered else steps.SWEEP
+        task = steps.MULTIPLIED_SWEEP if is_multiplied else steps.SWEEP
         self._iterate(task, matrix, major, minor, sizes, range(age, age + 1))
-        if not self.strategy.scatters:
-            self.scatter(matrix, major.candidate if self._by_columns else major.iterate, minor.product, Product.PLAIN)
+        if not self.strategy.is_one_pass:
+            self.rmatvec(matrix, major.candidate if self._by_columns else major.iterate, minor.product, Product.PLAIN)
 
     def run_steps(self, matrix: CpuMatrix, major: Operands, minor: Operands, sizes: StepSizes, ages: range) -> bool:
         self._iterate(steps.WHOLE_STEPS, matrix, major, minor, sizes, ages)
         if not self._by_columns:
-            self.settle(minor.product, Product.PLAIN)
+            self.reduce_threads(minor.product, Product.PLAIN)
         return True
 
     def propose(self, axis: Axis, vectors: Operands, sizes: StepSizes, first_owned: int) -> None:

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from distlp.kernels.cpu.lines import BLOCK_LINES
-from distlp.kernels.cpu.products import even_share
+from distlp.kernels.cpu.products import thread_range
 from distlp.kernels.cpu.steps import block_data, dual_map, primal_map, spread_constants
 from distlp.kernels.interface import Operands, Sum
 from distlp.kernels.jit import helper, inlined, kernel, summing
@@ -62,7 +62,7 @@ def propose(
     thread: int, primal: bool, vectors: Operands, size: float, first_owned: int, buffers: Floats, sums: Floats
 ) -> None:
     spread_constants(vectors, buffers[thread])
-    begin, end = even_share(vectors.iterate.size, thread, sums.shape[0])
+    begin, end = thread_range(vectors.iterate.size, thread, sums.shape[0])
     for first in range(begin, end, BLOCK_LINES):
         data = block_data(vectors, first, buffers[thread])
         iterate = vectors.iterate[first : min(first + BLOCK_LINES, end)]
@@ -130,7 +130,7 @@ def _measure_rows(data: Any, candidate: Floats, product: Floats, iterate: Floats
 @kernel
 def measure(thread: int, primal: bool, vectors: Operands, first_owned: int, buffers: Floats, sums: Floats) -> None:
     spread_constants(vectors, buffers[thread])
-    begin, end = even_share(vectors.iterate.size, thread, sums.shape[0])
+    begin, end = thread_range(vectors.iterate.size, thread, sums.shape[0])
     for first in range(max(begin, first_owned), end, BLOCK_LINES):
         data = block_data(vectors, first, buffers[thread])
         candidate = vectors.candidate[first : min(first + BLOCK_LINES, end)]

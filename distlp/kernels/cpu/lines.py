@@ -22,7 +22,7 @@ class Lines(NamedTuple):
     slots: NDArray[np.uint16]  # for each stored line, its true place within its block
     runs: NDArray[np.uint64]  # (first line, first entry, entries per line), and a closing record
     blocks: NDArray[np.uint64]  # each block's first run, and a closing record
-    shares: NDArray[np.uint64]  # each thread's first block, and a closing record
+    thread_blocks: NDArray[np.uint64]  # each thread's first block, and a closing record
 
 
 def pack_lines(csr: Any, threads: int) -> Lines:
@@ -44,14 +44,14 @@ def pack_lines(csr: Any, threads: int) -> Lines:
     runs[:, 0], runs[:, 1], runs[:-1, 2] = run_starts, csr.indptr[run_starts], lengths[run_starts[:-1]]
     work = csr.indptr[starts] + _LINE_WORK * starts
     middles = (work[:-1] + work[1:]) / 2
-    shares = np.searchsorted(middles, np.linspace(0, work[-1], threads + 1))
+    thread_blocks = np.searchsorted(middles, np.linspace(0, work[-1], threads + 1))
     return Lines(
         csr.indices.astype(np.int32, copy=False).view(np.uint32),
         *_compact_values(csr.data),
         slots.astype(np.uint16),
         runs,
         np.searchsorted(run_starts, starts).astype(np.uint64),
-        shares.astype(np.uint64),
+        thread_blocks.astype(np.uint64),
     )
 
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from distlp.kernels.cpu.checks import is_near, priced_bound, value_at
 from distlp.kernels.cpu.lines import BLOCK_LINES, Lines
 from distlp.kernels.cpu.prefetching import NOTHING_AHEAD
-from distlp.kernels.cpu.products import U1, block_span, gather_block
+from distlp.kernels.cpu.products import U1, block_span, matvec_block
 from distlp.kernels.interface import Operands
 from distlp.kernels.jit import helper, kernel
 from distlp.model.pieces import Floats, Indices
@@ -24,7 +24,7 @@ class Priced(IntEnum):
     RESIDUAL = 1  # |r - lambda|^2
     COLUMN_GAP = 2
     OBJECTIVE_TERMS = 3
-    OUTSIDE_GAIN = 4  # the squares of what each column outside the set could take off the objective
+    OUTSIDE_IMPROVEMENT = 4  # the squares of what each column outside the set could take off the objective
 
 
 class Point(NamedTuple):
@@ -94,16 +94,16 @@ def price(
     vectors: Operands,
     point: Point,
     cost_weight: float,
-    standing: NDArray[np.uint8],
+    column_status: NDArray[np.uint8],
     first_column: int,
     lists: Shortlists,
 ) -> None:
     """A column's score is the rate at which the Lagrangian changes as it leaves its rest, the best way."""
     scores, worst, runs = lists.buffers[thread], lists.worst[thread], lines.runs
-    dual_objective = residual = gap = terms = outside_gain = 0.0
-    for block in range(lines.shares[thread], lines.shares[thread + 1]):
+    dual_objective = residual = gap = terms = outside_improvement = 0.0
+    for block in range(lines.thread_blocks[thread], lines.thread_blocks[thread + 1]):
         first, last = block_span(lines, block)
-        gather_block(lines, block, point.y, scores, NOTHING_AHEAD)
+        matvec_block(lines, block, point.y, scores, NOTHING_AHEAD)
         for j in range(first, last):
             reduced = cost_weight * value_at(vectors.cost, j) - scores[j - first]
             lower, upper = value_at(vectors.lower, j), value_at(vectors.upper, j)
@@ -113,22 +113,22 @@ def price(
             else:
                 residual += reduced**2
             x = rest = min(max(0.0, lower), upper)
-            if standing[j] == MOVED:
+            if column_status[j] == MOVED:
                 x += point.x[np.searchsorted(point.members, first_column + np.int64(j))]
             gap += abs(reduced * (x - bound if is_near(bound, x) else x))
             terms += abs(value_at(vectors.cost, j) * x)
             score = min(reduced if rest < upper else np.inf, -reduced if rest > lower else np.inf)
-            scores[j - first] = np.inf if standing[j] == MOVED else score
+            scores[j - first] = np.inf if column_status[j] == MOVED else score
         for number in range(lines.blocks[block], lines.blocks[block + U1]):
             entry, width = runs[number, 1], runs[number, 2]
             for line in range(runs[number, 0], runs[number + U1, 0]):
                 slot = lines.slots[line]
                 score = scores[slot]
-                if score < 0.0 and standing[first + slot] == OUTSIDE:
+                if score < 0.0 and column_status[first + slot] == OUTSIDE:
                     load = point.cost_load * abs(value_at(vectors.cost, first + slot))
-                    outside_gain += (score / (load + _load(lines, entry, width, point.row_loads))) ** 2
+                    outside_improvement += (score / (load + _load(lines, entry, width, point.row_loads))) ** 2
                 if width == 0 and score < 0.0:  # no row would ever list it
-                    standing[first + slot] = WANTED
+                    column_status[first + slot] = WANTED
                 for position in range(entry, entry + width):
                     row = lines.indices[position]
                     if score < worst[row]:
@@ -140,7 +140,7 @@ def price(
     lists.sums[thread, Priced.RESIDUAL.value] += residual
     lists.sums[thread, Priced.COLUMN_GAP.value] += gap
     lists.sums[thread, Priced.OBJECTIVE_TERMS.value] += terms
-    lists.sums[thread, Priced.OUTSIDE_GAIN.value] += outside_gain
+    lists.sums[thread, Priced.OUTSIDE_IMPROVEMENT.value] += outside_improvement
 
 
 @kernel

@@ -64,7 +64,7 @@ def _dots(indices: Any, values: Any, stride: Any, slots: Any, vector: Any, out: 
 
 
 @helper
-def gather_block(lines: Lines, block: Any, vector: Floats, out: Floats, ahead: Any) -> None:
+def matvec_block(lines: Lines, block: Any, vector: Floats, out: Floats, ahead: Any) -> None:
     """`out[i]` becomes the dot product of the block's line i with `vector`. The vectors `ahead` are needed next."""
     runs, stretch = lines.runs, _PREFETCH_STRETCH if ahead[0] else np.uint64(BLOCK_LINES)
     for number in range(lines.blocks[block], lines.blocks[block + U1]):
@@ -109,7 +109,7 @@ def _add_lines(
 
 
 @helper
-def scatter_block(lines: Lines, block: Any, factors: Floats, out: Floats) -> None:
+def rmatvec_block(lines: Lines, block: Any, factors: Floats, out: Floats) -> None:
     """Add `factors[i]` times the block's line i into `out`."""
     runs = lines.runs
     for number in range(lines.blocks[block], lines.blocks[block + U1]):
@@ -170,20 +170,20 @@ def multiply(
     """This thread's share of a product: added to `minor` when `across`, else written to `major`."""
     if across and thread > 0:
         minor = spill[thread - 1]
-    for block in range(lines.shares[thread], lines.shares[thread + 1]):
+    for block in range(lines.thread_blocks[thread], lines.thread_blocks[thread + 1]):
         first, last = block_span(lines, block)
         if kind != _PLAIN:
             _magnitudes_block(
                 lines, block, major[first:last], minor, floors if across else floors[first:], across, kind
             )
         elif across:
-            scatter_block(lines, block, major[first:last], minor)
+            rmatvec_block(lines, block, major[first:last], minor)
         else:
-            gather_block(lines, block, minor, major[first:last], NOTHING_AHEAD)
+            matvec_block(lines, block, minor, major[first:last], NOTHING_AHEAD)
 
 
 @inlined
-def even_share(length: int, thread: int, threads: int) -> tuple[int, int]:
+def thread_range(length: int, thread: int, threads: int) -> tuple[int, int]:
     return length * thread // threads, length * (thread + 1) // threads
 
 
@@ -203,6 +203,6 @@ def drain(spill: Floats, first: int, out: Floats, largest: bool) -> None:
 
 
 @kernel
-def settle(thread: int, spill: Floats, out: Floats, kind: int) -> None:
-    first, last = even_share(out.size, thread, spill.shape[0] + 1)
+def reduce_threads(thread: int, spill: Floats, out: Floats, kind: int) -> None:
+    first, last = thread_range(out.size, thread, spill.shape[0] + 1)
     drain(spill, first, out[first:last], kind == _ABS_MAX)

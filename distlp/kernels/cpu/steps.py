@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from distlp.kernels.cpu.barrier import meet
 from distlp.kernels.cpu.lines import BLOCK_LINES, Lines
 from distlp.kernels.cpu.prefetching import addresses_of
-from distlp.kernels.cpu.products import block_span, drain, even_share, gather_block, scatter_block
+from distlp.kernels.cpu.products import block_span, drain, matvec_block, rmatvec_block, thread_range
 from distlp.kernels.interface import Operands
 from distlp.kernels.jit import helper, inlined, kernel
 from distlp.model.pieces import Floats
@@ -101,25 +101,25 @@ def _sweep(
     primal: bool,
     size: float,
     age: int,
-    gathered: bool,
-    scatters: bool,
+    is_multiplied: bool,
+    is_one_pass: bool,
     work: Workspace,
 ) -> None:
     buffers = work.buffers[thread]
     spread_constants(own, buffers)
     received = other.iterate if primal else other.candidate
-    accumulator = work.spill[thread - 1] if scatters and thread > 0 else other.product
-    for block in range(lines.shares[thread], lines.shares[thread + 1]):
+    accumulator = work.spill[thread - 1] if is_one_pass and thread > 0 else other.product
+    for block in range(lines.thread_blocks[thread], lines.thread_blocks[thread + 1]):
         span = block_span(lines, block)
         first, last = np.int64(span[0]), np.int64(span[1])
-        if gathered:
+        if is_multiplied:
             product = own.product[first:last]
         else:
             product = buffers[4][: last - first]
-            gather_block(lines, block, received, product, addresses_of(own))
+            matvec_block(lines, block, received, product, addresses_of(own))
         _update(own, first, product, primal, size, age, buffers)  # type: ignore[arg-type]
-        if scatters:
-            scatter_block(lines, block, product, accumulator)
+        if is_one_pass:
+            rmatvec_block(lines, block, product, accumulator)
         elif primal:
             _copy(product, own.candidate[first:])
 
@@ -130,7 +130,7 @@ def _update_minor(
 ) -> None:
     buffers = work.buffers[thread]
     spread_constants(minor, buffers)
-    begin, end = even_share(minor.iterate.size, thread, work.buffers.shape[0])
+    begin, end = thread_range(minor.iterate.size, thread, work.buffers.shape[0])
     for first in range(begin, end, BLOCK_LINES):
         product = minor.product[first : min(first + BLOCK_LINES, end)]
         drain(spill, first, product, _ADD)
@@ -141,7 +141,7 @@ def _update_minor(
             product[i] = 0.0
 
 
-SWEEP, GATHERED_SWEEP, UPDATE_MINOR, WHOLE_STEPS = range(4)
+SWEEP, MULTIPLIED_SWEEP, UPDATE_MINOR, WHOLE_STEPS = range(4)
 
 
 @kernel
@@ -153,7 +153,7 @@ def take_steps(
     major: Operands,
     minor: Operands,
     by_columns: bool,
-    scatters: bool,
+    is_one_pass: bool,
     sizes: Any,
     first_age: int,
     last_age: int,
@@ -170,9 +170,9 @@ def take_steps(
         size = sizes[half % 2]
         if primal == by_columns:
             if task != UPDATE_MINOR:
-                _sweep(thread, lines, major, minor, primal, size, age, task == GATHERED_SWEEP, scatters, work)
-        elif whole and not scatters:
-            _sweep(thread, transposed, minor, major, primal, size, age, scatters, scatters, work)
+                _sweep(thread, lines, major, minor, primal, size, age, task == MULTIPLIED_SWEEP, is_one_pass, work)
+        elif whole and not is_one_pass:
+            _sweep(thread, transposed, minor, major, primal, size, age, is_one_pass, is_one_pass, work)
         elif whole or task == UPDATE_MINOR:
             _update_minor(thread, minor, primal, size, age, work.spill if whole else work.spill[:0], work)
         if whole and not meet(work.barrier, threads, work.aborted):

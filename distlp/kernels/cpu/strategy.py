@@ -11,7 +11,7 @@ _WORK_PER_THREAD = 15_000
 @dataclass(frozen=True)
 class Strategy:
     threads: int
-    scatters: bool
+    is_one_pass: bool
     """One pass over one copy of the matrix, with an accumulator per thread; else two passes, two copies."""
 
 
@@ -20,6 +20,6 @@ def choose_strategy(shape: TileShape, threads: int) -> Strategy:
     useful = (shape.entries + shape.major_lines + shape.minor_lines) // _WORK_PER_THREAD
     count = max(min(useful, threads), 1)
     # Adding up the accumulators must stay cheap beside the pass that it saves.
-    scatters = (count - 1) * shape.minor_lines <= shape.entries / 4
-    scatters |= shape.panels > 2  # each panel's transpose would be as long as the whole tile's
-    return Strategy(count, scatters)
+    is_one_pass = (count - 1) * shape.minor_lines <= shape.entries / 4
+    is_one_pass |= shape.panels > 2  # each panel's transpose would be as long as the whole tile's
+    return Strategy(count, is_one_pass)

@@ -52,26 +52,26 @@ class CudaBackend:
     def mount(self, arrays: Sequence[Array]) -> CudaMatrix:
         return products.mount(arrays)
 
-    def gather(self, matrix: CudaMatrix, minor: Array, out: Array, kind: Product, floors: Array | None = None) -> None:
+    def matvec(self, matrix: CudaMatrix, minor: Array, out: Array, kind: Product, floors: Array | None = None) -> None:
         self._products.multiply(matrix.lines, minor, out, kind, floors, accumulates=False)
 
-    def scatter(self, matrix: CudaMatrix, major: Array, out: Array, kind: Product, floors: Array | None = None) -> None:
+    def rmatvec(self, matrix: CudaMatrix, major: Array, out: Array, kind: Product, floors: Array | None = None) -> None:
         self._products.multiply(matrix.transposed, major, out, kind, floors, accumulates=True)
 
-    def settle(self, out: Array, kind: Product) -> None:
-        """`scatter` holds nothing back."""
+    def reduce_threads(self, out: Array, kind: Product) -> None:
+        """`rmatvec` holds nothing back."""
 
     def update_minor(self, minor: Operands, sizes: StepSizes, age: int) -> None:
         self._update(self._major.other, minor, sizes, age)
 
     def sweep(
-        self, matrix: CudaMatrix, major: Operands, minor: Operands, sizes: StepSizes, age: int, *, gathered: bool
+        self, matrix: CudaMatrix, major: Operands, minor: Operands, sizes: StepSizes, age: int, *, is_multiplied: bool
     ) -> None:
         by_columns = self._major is Axis.COLS
-        if not gathered:
-            self.gather(matrix, minor.iterate if by_columns else minor.candidate, major.product, Product.PLAIN)
+        if not is_multiplied:
+            self.matvec(matrix, minor.iterate if by_columns else minor.candidate, major.product, Product.PLAIN)
         self._update(self._major, major, sizes, age)
-        self.scatter(matrix, major.product if by_columns else major.iterate, minor.product, Product.PLAIN)
+        self.rmatvec(matrix, major.product if by_columns else major.iterate, minor.product, Product.PLAIN)
 
     def _update(self, axis: Axis, vectors: Operands, sizes: StepSizes, age: int) -> None:
         state = vectors.iterate, vectors.anchor, vectors.product

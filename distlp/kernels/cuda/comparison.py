@@ -67,18 +67,18 @@ def outcomes(backend: Backend, sample: Sample) -> Iterator[tuple[str, list[Float
     for kind in Product:
         major, minor = fresh()
         major.product.fill(np.nan)  # a streamed panel's holds anything, so it must not even be multiplied by zero
-        backend.gather(matrix, minor.iterate, major.product, kind, major.anchor)
-        backend.scatter(
+        backend.matvec(matrix, minor.iterate, major.product, kind, major.anchor)
+        backend.rmatvec(
             matrix, major.iterate, minor.preconditioner, kind, minor.anchor
         )  # a maximum starts from positive numbers
-        backend.settle(minor.preconditioner, kind)
+        backend.reduce_threads(minor.preconditioner, kind)
         yield f"{kind.name.lower().replace('_', ' ')} product", read(major.product, minor.preconditioner)
 
     axis = sample.shape.major
-    for gathered in (False, True):
+    for is_multiplied in (False, True):
         major, minor = fresh()
-        backend.sweep(matrix, major, minor, _SIZES, _AGE, gathered=gathered)
-        backend.settle(minor.product, Product.PLAIN)
+        backend.sweep(matrix, major, minor, _SIZES, _AGE, is_multiplied=is_multiplied)
+        backend.reduce_threads(minor.product, Product.PLAIN)
         yield half_step(axis), read(major.iterate, minor.product)
     major, minor = fresh()
     backend.update_minor(minor, _SIZES, _AGE)

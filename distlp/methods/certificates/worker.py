@@ -32,7 +32,7 @@ class Ray:
     cutoff: float = 0.0
     """Components smaller than this in the scaled space count as noise, and are dropped."""
     is_exact: bool = True
-    """If not, it may violate the lines that `mark_grazed_lines` has marked."""
+    """If not, it may violate the lines that `mark_negligibly_met_lines` has marked."""
 
     @property
     def reads(self) -> VectorSet:
@@ -50,29 +50,29 @@ class Ray:
         return direction
 
 
-class Evidence(IntEnum):
-    GAIN = 0
+class RayStats(IntEnum):
+    OBJECTIVE = 0
     TERMS = 1  # the sum of the magnitudes of the gain's terms
     SQUARED_LENGTH = 2  # in the scaled space
-    HARM = 3  # how much of the gain the violations explain, at the other axis's current point
+    WEIGHTED_VIOLATION = 3  # how much of the gain the violations explain, at the other axis's current point
     ROUNDING = 4  # what the products' rounding errors are proportional to, in the gain
     WORST = 5  # the largest violation as a share of the terms that it is the sum of: a maximum, not a sum
 
 
-def weigh(tile: Tile, ray: Ray, thorough: bool) -> Floats:
+def measure(tile: Tile, ray: Ray, *, thorough: bool) -> Floats:
     """The last two items of evidence take a second product, and are zero unless `thorough`."""
-    xp, evidence = tile.backend.xp, np.zeros(len(Evidence))
+    xp, totals = tile.backend.xp, np.zeros(len(RayStats))
 
-    def add(item: Evidence, terms: Array) -> None:
-        evidence[item] += float(terms.sum())
+    def add(item: RayStats, terms: Array) -> None:
+        totals[item] += float(terms.sum())
 
     for part in tile[ray.axis].parts(ray.reads):
         direction = ray.of(tile[ray.axis], part)
         for span, vectors in part.chunks(part.first_owned):
-            terms = _gains(tile[ray.axis], direction[span], vectors)
-            add(Evidence.GAIN, terms)
-            add(Evidence.TERMS, xp.abs(terms))
-            add(Evidence.SQUARED_LENGTH, direction[span] ** 2 / vectors.preconditioner)
+            terms = _objective_terms(tile[ray.axis], direction[span], vectors)
+            add(RayStats.OBJECTIVE, terms)
+            add(RayStats.TERMS, xp.abs(terms))
+            add(RayStats.SQUARED_LENGTH, direction[span] ** 2 / vectors.preconditioner)
         del direction
 
     kinds = (Product.PLAIN, Product.ABS_SUM) if thorough else (Product.PLAIN,)
@@ -86,22 +86,22 @@ def weigh(tile: Tile, ray: Ray, thorough: bool) -> Floats:
             bound = tile[ray.axis.other].domain.maximiser(vectors, product[span])
             finite = xp.isfinite(bound)
             violation = xp.abs(product[span]) * (finite if ray.axis is Axis.COLS else ~finite)
-            add(Evidence.HARM, violation * xp.abs(vectors.candidate))
+            add(RayStats.WEIGHTED_VIOLATION, violation * xp.abs(vectors.candidate))
             if ray.axis is Axis.ROWS:
                 bound = xp.where(finite & (product[span] != 0.0), bound, 0.0)
-                add(Evidence.GAIN, -product[span] * bound)
-                add(Evidence.TERMS, xp.abs(product[span] * bound))
+                add(RayStats.OBJECTIVE, -product[span] * bound)
+                add(RayStats.TERMS, xp.abs(product[span] * bound))
             if not ray.is_exact:
                 violation *= vectors.product == 0.0
             for magnitude in magnitudes:
                 if ray.axis is Axis.ROWS:
-                    add(Evidence.ROUNDING, magnitude[span] * xp.abs(bound))
-                shares = violation / xp.where(violation > 0.0, magnitude[span], 1.0)
-                evidence[Evidence.WORST] = max(evidence[Evidence.WORST], float(shares.max()))
-    return evidence
+                    add(RayStats.ROUNDING, magnitude[span] * xp.abs(bound))
+                fractions = violation / xp.where(violation > 0.0, magnitude[span], 1.0)
+                totals[RayStats.WORST] = max(totals[RayStats.WORST], float(fractions.max()))
+    return totals
 
 
-def mark_grazed_lines(tile: Tile, ray: Ray) -> bool:
+def mark_negligibly_met_lines(tile: Tile, ray: Ray) -> bool:
     """Set `product` to 1 on the lines that the ray meets only in negligible entries, and to 0 on the others.
 
     Those must be negligible in the scaled space, where units play no part, and also as given, which `verify` can see.
@@ -122,21 +122,21 @@ def mark_grazed_lines(tile: Tile, ray: Ray) -> bool:
         mark[...] = whole
     for mark, _, met in products(used, Product.ABS_SUM):
         mark[...] = (met > 0.0) & (2 * met < ROUNDED_ENTRY * mark)
-    for mark, step, largest in products(
+    for mark, diagonal, largest in products(
         lambda part: used(part) * xp.sqrt(part.vectors.preconditioner), Product.ABS_MAX
     ):
-        mark *= largest * xp.sqrt(step) < ROUNDED_ENTRY
+        mark *= largest * xp.sqrt(diagonal) < ROUNDED_ENTRY
         has_marks |= bool(mark.any())
     return has_marks
 
 
-def _gains(space: Space, direction: Array, vectors: LocalVectors) -> Array:
+def _objective_terms(space: Space, direction: Array, vectors: LocalVectors) -> Array:
     if space.axis is Axis.COLS:
         return -direction * vectors.cost
     return direction * space.xp.where(direction != 0.0, space.domain.minimiser(vectors, direction), 0.0)
 
 
-def mark_empty_lines(tile: Tile, least_gain: float) -> list[int]:
+def mark_empty_lines(tile: Tile, least_objective: float) -> list[int]:
     """Make the candidate the ray of the lines without entries that are a proof by themselves.
 
     It comes between scaling, which left `unit` positive, and the start. Returns their number, by axis.
@@ -148,16 +148,16 @@ def mark_empty_lines(tile: Tile, least_gain: float) -> list[int]:
             for _, vectors in part.chunks() if part.length and float(part.vectors.product.min()) == 0.0 else ():
                 if axis is Axis.ROWS:
                     nearest = tile[axis].domain.project(vectors, 0.0)
-                    up, down = nearest > least_gain, nearest < -least_gain
+                    up, down = nearest > least_objective, nearest < -least_objective
                 else:
                     costs = unblocked_costs(tile[axis], vectors)
-                    up, down = costs < -least_gain, costs > least_gain
+                    up, down = costs < -least_objective, costs > least_objective
                 vectors.candidate[...] = xp.where(up, 1.0, xp.where(down, -1.0, 0.0)) * (vectors.product == 0.0)
                 counts[axis] += int(float(xp.abs(vectors.candidate).sum()))
     return counts
 
 
-def adopt(tile: Tile, ray: Ray) -> float:
+def make_candidate(tile: Tile, ray: Ray) -> float:
     """Make the ray its axis's candidate. Returns its largest magnitude here."""
     largest = 0.0
     for part in tile[ray.axis].parts(ray.reads, CANDIDATE):
@@ -167,7 +167,7 @@ def adopt(tile: Tile, ray: Ray) -> float:
     return largest
 
 
-def present(shard: Shard, axis: Axis, factor: float) -> None:
+def prepare_export(shard: Shard, axis: Axis, factor: float) -> None:
     """Leave as the candidate only this axis's, times `factor`, with its products: the form that is exported."""
     tile, shard.problem.holds_ray = shard.tile, True
     for each in Axis:

@@ -16,13 +16,13 @@ from distlp.methods.primal_weight import next_weight
 from distlp.methods.restart import RestartRule
 from distlp.methods.scaling.pock_chambolle import DISTANCE, SCALE
 from distlp.methods.state import RunState
-from distlp.methods.termination.kkt import Measures
+from distlp.methods.termination.kkt import KktResiduals
 from distlp.model.axis import Axis
 from distlp.model.norms import Norms
-from distlp.runtime.executor import Team
+from distlp.runtime.executor import Executor
 from distlp.system.budget import Budget
 
-NEW_SHARE = 0.4
+NEW_FRACTION = 0.4
 """The last epoch's displacement makes up this fraction of a line's estimated distance."""
 LEAST_DISTANCE, LATE_LEAST_DISTANCE, _LATE = 0.01, 0.1, 10_000
 """A line at rest keeps this fraction of its scale, so that it can start to move. After so many steps it keeps more."""
@@ -45,35 +45,37 @@ class Halpern:
     restart_rule: ClassVar = RestartRule(sufficient_decay=0.2, necessary_decay=0.5, longest_epoch=0.15)
     steps_in_a_check: ClassVar = 1
 
-    def __init__(self, team: Team, norms: Norms, budget: Budget, run: RunState) -> None:
-        self._team, self._norms, self._budget, self._run = team, norms, budget, run
+    def __init__(self, executor: Executor, norms: Norms, budget: Budget, run: RunState) -> None:
+        self._executor, self._norms, self._budget, self._run = executor, norms, budget, run
         self._state = run.method = run.method or HalpernState()
 
-    def start(self) -> Measures:
+    def start(self) -> KktResiduals:
         self._run.step_size = SAFE_STEP
-        return Measures.from_sums(self._team.on_tiles(iterates.start), self._norms)
+        return KktResiduals.from_sums(self._executor.on_tiles(iterates.start), self._norms)
 
-    def advance(self, steps: int, *, then_check: bool) -> Measures | None:
+    def advance(self, steps: int, *, then_check: bool) -> KktResiduals | None:
         run = self._run
         if self._state.owes_norm and not self._budget.stop_reason():
             run.anchor_error = self._choose_step_size()
         sizes = StepSizes(tau=run.step_size / run.primal_weight, sigma=run.step_size * run.primal_weight)
-        shares = self._team.on_tiles(worker.advance, sizes, range(run.age, run.age + steps), then_check=then_check)
-        return Measures.from_sums(shares, self._norms) if then_check else None
+        partials = self._executor.on_tiles(
+            worker.advance, sizes, range(run.age, run.age + steps), then_check=then_check
+        )
+        return KktResiduals.from_sums(partials, self._norms) if then_check else None
 
-    def error(self, measures: Measures) -> float:
-        return measures.fixed_point_error(self._run.step_size, self._run.primal_weight)
+    def error(self, kkt: KktResiduals) -> float:
+        return kkt.fixed_point_error(self._run.step_size, self._run.primal_weight)
 
     def adapt(self) -> None:
-        run, measures, epoch_length = self._run, self._run.check.measures, self._run.age + 1
-        sums = np.sum(self._team.on_tiles(fitted_steps.measure_displacement, epoch_length), axis=0).tolist()
+        run, kkt, epoch_length = self._run, self._run.stats.kkt, self._run.age + 1
+        sums = np.sum(self._executor.on_tiles(fitted_steps.measure_displacement, epoch_length), axis=0).tolist()
         means = [displacement / scale if scale > 0 else 0.0 for displacement, scale in sums]
-        least = LEAST_DISTANCE if run.check.iterations - run.first_iteration < _LATE else LATE_LEAST_DISTANCE
+        least = LEAST_DISTANCE if run.stats.iterations - run.first_iteration < _LATE else LATE_LEAST_DISTANCE
         mixtures = None if run.keeps_preconditioner else [_mixture(mean, least) for mean in means]
-        self._team.on_tiles(fitted_steps.update_distances, mixtures)
-        has_risen = self.error(measures) > _RISE * run.anchor_error
+        self._executor.on_tiles(fitted_steps.update_distances, mixtures)
+        has_risen = self.error(kkt) > _RISE * run.anchor_error
         run.primal_weight = next_weight(
-            run.primal_weight, means[Axis.ROWS], means[Axis.COLS], imbalance=measures.imbalance, is_noise=has_risen
+            run.primal_weight, means[Axis.ROWS], means[Axis.COLS], imbalance=kkt.imbalance, is_noise=has_risen
         )
         self._state.estimates_norm = should_estimate_norm(
             error_rose=has_risen,
@@ -83,13 +85,13 @@ class Halpern:
         )
 
     def restart(self) -> float:
-        self._team.on_tiles(iterates.restart)
+        self._executor.on_tiles(iterates.restart)
         return self._choose_step_size()
 
     def _choose_step_size(self) -> float:
         """It is called at the anchor, and returns the error there."""
         state = self._state
-        self._run.step_size = longest_step(self._team, self._budget) if state.estimates_norm else SAFE_STEP
+        self._run.step_size = longest_step(self._executor, self._budget) if state.estimates_norm else SAFE_STEP
         state.owes_norm = state.estimates_norm and self._budget.stop_reason() is not None
         first = self.advance(0, then_check=True)
         assert first is not None
@@ -100,4 +102,6 @@ def _mixture(mean_displacement: float, least: float) -> Mixture:
     """A displacement counts relative to its axis's mean. The ratio of the two means is the primal weight's business."""
     if not 1e-290 < mean_displacement < math.inf:
         return Mixture(of_distance=1.0, of_displacement=0.0, of_scale=0.0)
-    return Mixture(of_distance=1 - NEW_SHARE, of_displacement=NEW_SHARE / mean_displacement, of_scale=NEW_SHARE * least)
+    return Mixture(
+        of_distance=1 - NEW_FRACTION, of_displacement=NEW_FRACTION / mean_displacement, of_scale=NEW_FRACTION * least
+    )

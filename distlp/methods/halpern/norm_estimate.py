@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from distlp.methods.halpern import bidiagonal
-from distlp.runtime.executor import Team
+from distlp.runtime.executor import Executor
 from distlp.system.budget import Budget
 
 SAFE_STEP = 0.998
@@ -27,22 +27,22 @@ def should_estimate_norm(
     return not error_rose and (last_estimate_helped or epoch_length >= _LONG_EPOCH or is_first_epoch)
 
 
-def longest_step(team: Team, budget: Budget) -> float:
-    norm = _estimate_norm(team, budget)
-    team.on_tiles(bidiagonal.finish)
+def longest_step(executor: Executor, budget: Budget) -> float:
+    norm = _estimate_norm(executor, budget)
+    executor.on_tiles(bidiagonal.finish)
     return SAFE_STEP / norm
 
 
-def _estimate_norm(team: Team, budget: Budget) -> float:
+def _estimate_norm(executor: Executor, budget: Budget) -> float:
     """Golub-Kahan bidiagonalisation: it needs about the square root of the power method's products.
 
     Its estimates rise towards the norm. Whenever they cannot be trusted, the known bound stands in.
     """
-    previous, length = 1.0, math.sqrt(sum(team.on_tiles(bidiagonal.start)))
+    previous, length = 1.0, math.sqrt(sum(executor.on_tiles(bidiagonal.start)))
     diagonals: list[float] = []
     while length > 0 and not budget.stop_reason():
         # u <- A v - alpha u, with neither vector stored normalised
-        square = sum(team.on_tiles(bidiagonal.extend, len(diagonals), 1 / length, -length / previous))
+        square = sum(executor.on_tiles(bidiagonal.extend, len(diagonals), 1 / length, -length / previous))
         previous, length = length, math.sqrt(square)
         if not math.isfinite(length):
             break

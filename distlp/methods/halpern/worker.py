@@ -27,11 +27,13 @@ def take_steps(tile: Tile, sizes: StepSizes, ages: range) -> None:
     """The fast path for a stored matrix and boxes. A sweep over the major lines does both products and their update."""
     backend, A, minor, by_columns = tile.backend, tile.A, tile.minor, tile.major is Axis.COLS
     assert isinstance(A, StoredMatrix)
-    if A.has_multiplied and by_columns:  # put in the minor product what a step expects there, and leaves there itself
+    if (
+        A.has_overwritten_product and by_columns
+    ):  # put in the minor product what a step expects there, and leaves there itself
         minor.vectors.product.fill(0.0)
-    elif A.has_multiplied:
+    elif A.has_overwritten_product:
         list(A.multiply(Axis.COLS, ITERATE))
-    A.has_multiplied, others, only = False, minor.vectors.operands, A.major.only
+    A.has_overwritten_product, others, only = False, minor.vectors.operands, A.major.only
     is_alone = only is not None and not only.shared and not minor.shared
     if only and is_alone and backend.run_steps(only.matrix, only.vectors.operands, others, sizes, ages):
         return
@@ -41,10 +43,10 @@ def take_steps(tile: Tile, sizes: StepSizes, ages: range) -> None:
         for part in A.major.parts(_STEP_READS, ITERATE):
             if part.shared:
                 received = others.iterate if by_columns else others.candidate
-                backend.gather(part.matrix, received, part.vectors.product, Product.PLAIN)
+                backend.matvec(part.matrix, received, part.vectors.product, Product.PLAIN)
                 A.major.all_reduce(part, part.vectors.product)
-            backend.sweep(part.matrix, part.vectors.operands, others, sizes, age, gathered=part.shared > 0)
-        backend.settle(others.product, Product.PLAIN)
+            backend.sweep(part.matrix, part.vectors.operands, others, sizes, age, is_multiplied=part.shared > 0)
+        backend.reduce_threads(others.product, Product.PLAIN)
         A.minor.all_reduce(minor, others.product)
         if by_columns:
             backend.update_minor(others, sizes, age)

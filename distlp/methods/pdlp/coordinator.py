@@ -12,9 +12,9 @@ from distlp.methods.pdlp.worker import ACTIVITY, AVERAGE, AdaptiveStep
 from distlp.methods.primal_weight import bounded
 from distlp.methods.restart import RestartRule
 from distlp.methods.state import RunState
-from distlp.methods.termination.kkt import Measures
+from distlp.methods.termination.kkt import KktResiduals
 from distlp.model.norms import Norms
-from distlp.runtime.executor import Team
+from distlp.runtime.executor import Executor
 from distlp.system.budget import Budget
 
 _LEAST_DISPLACEMENT = 1e-10
@@ -36,18 +36,18 @@ class Pdlp:
     restart_rule: ClassVar = RestartRule(sufficient_decay=0.2, necessary_decay=0.8, longest_epoch=0.36)
     steps_in_a_check: ClassVar = 0
 
-    def __init__(self, team: Team, norms: Norms, budget: Budget, run: RunState) -> None:
-        self._team, self._norms, self._run = team, norms, run
+    def __init__(self, executor: Executor, norms: Norms, budget: Budget, run: RunState) -> None:
+        self._executor, self._norms, self._run = executor, norms, run
         self._state = run.method = run.method or PdlpState()
 
-    def start(self) -> Measures:
-        self._team.on_tiles(worker.start)
+    def start(self) -> KktResiduals:
+        self._executor.on_tiles(worker.start)
         return self._measure(ITERATE)
 
-    def advance(self, steps: int, *, then_check: bool) -> Measures | None:
+    def advance(self, steps: int, *, then_check: bool) -> KktResiduals | None:
         run, state = self._run, self._state
         before = AdaptiveStep(size=run.step_size, attempts=state.attempts, averaged=state.averaged)
-        run.step_size, state.attempts, state.averaged = self._team.run(
+        run.step_size, state.attempts, state.averaged = self._executor.run(
             worker.take_steps, before, run.primal_weight, steps
         )[0]
         if not then_check:
@@ -55,19 +55,19 @@ class Pdlp:
         current, average = self._measure(ITERATE), self._measure(AVERAGE)
         return average if self.error(average) <= self.error(current) else self._measure(ITERATE)
 
-    def _measure(self, vector: Vector) -> Measures:
-        return Measures.from_sums(self._team.on_tiles(worker.measure, vector), self._norms)
+    def _measure(self, vector: Vector) -> KktResiduals:
+        return KktResiduals.from_sums(self._executor.on_tiles(worker.measure, vector), self._norms)
 
-    def error(self, measures: Measures) -> float:
-        return measures.kkt_error(self._run.primal_weight)
+    def error(self, kkt: KktResiduals) -> float:
+        return kkt.kkt_error(self._run.primal_weight)
 
     def adapt(self) -> None:
-        dual, primal = np.sqrt(np.sum(self._team.on_tiles(worker.squared_displacement), axis=0)).tolist()
+        dual, primal = np.sqrt(np.sum(self._executor.on_tiles(worker.squared_displacement), axis=0)).tolist()
         least = min(dual / self._norms.least_dual, primal / self._norms.least_primal)
         if least > _LEAST_DISPLACEMENT and max(dual, primal) < math.inf:
             self._run.primal_weight = bounded(math.sqrt(self._run.primal_weight * dual / primal))
 
     def restart(self) -> float:
-        self._team.on_tiles(worker.restart)
+        self._executor.on_tiles(worker.restart)
         self._state.averaged = 0.0
-        return self.error(self._run.check.measures)
+        return self.error(self._run.stats.kkt)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distlp.kernels.interface import StepSizes, Sum
-from distlp.linalg.communicator import Group
+from distlp.linalg.communicator import Communicator
 from distlp.linalg.tile import Tile
 from distlp.linalg.vectors import ANCHOR, CANDIDATE, DATA, ITERATE, NONE, PRECONDITIONER, PRODUCT, Vector, named
 from distlp.methods import iterates
@@ -48,21 +48,21 @@ def restart(tile: Tile) -> None:
         part[ACTIVITY][...] = part.vectors.product
 
 
-def take_steps(shard: Shard, pace: AdaptiveStep, weight: float, count: int) -> AdaptiveStep:
+def take_steps(shard: Shard, step: AdaptiveStep, weight: float, count: int) -> AdaptiveStep:
     """A step that turns out too long is dropped, but counts. All ranks return the same."""
-    tile, everyone = shard.tile, shard.all_ranks
+    tile, all_ranks = shard.tile, shard.all_ranks
     for _ in range(count):
-        limit = _try_step(tile, everyone, StepSizes(pace.size / weight, pace.size * weight), weight)
-        if pace.size <= limit:
-            pace = pace._replace(averaged=pace.averaged + pace.size)
-            _accept(tile, pace.size / pace.averaged)
-        k = pace.attempts + 2
-        step = min((1 - k**-0.3) * limit, (1 + k**-0.6) * pace.size, _LARGEST_STEP)
-        pace = AdaptiveStep(step, pace.attempts + 1, pace.averaged)
-    return pace
+        limit = _try_step(tile, all_ranks, StepSizes(step.size / weight, step.size * weight), weight)
+        if step.size <= limit:
+            step = step._replace(averaged=step.averaged + step.size)
+            _accept(tile, step.size / step.averaged)
+        k = step.attempts + 2
+        size = min((1 - k**-0.3) * limit, (1 + k**-0.6) * step.size, _LARGEST_STEP)
+        step = AdaptiveStep(size, step.attempts + 1, step.averaged)
+    return step
 
 
-def _try_step(tile: Tile, everyone: Group, sizes: StepSizes, weight: float) -> float:
+def _try_step(tile: Tile, all_ranks: Communicator, sizes: StepSizes, weight: float) -> float:
     """Make T(z) the candidate. Returns the longest step that this move shows to be safe."""
     backend, before = tile.backend, 0.0
     reads, writes = DATA | ITERATE, CANDIDATE | PRODUCT
@@ -70,26 +70,26 @@ def _try_step(tile: Tile, everyone: Group, sizes: StepSizes, weight: float) -> f
         backend.propose(Axis.COLS, part.vectors.operands, sizes, part.first_owned)
     for part in tile.A.multiply(Axis.ROWS, PRODUCT, reads=reads | ACTIVITY, writes=writes):
         backend.propose(Axis.ROWS, part.vectors.operands, sizes, part.first_owned)
-        counted = slice(part.first_owned, None)
-        before += backend.dot((part.vectors.candidate - part.vectors.iterate)[counted], part[ACTIVITY][counted])
+        owned = slice(part.first_owned, None)
+        before += backend.dot((part.vectors.candidate - part.vectors.iterate)[owned], part[ACTIVITY][owned])
     sums = backend.take_sums()
     # |dz|^2 in the weighted norm, and 2 dy'A dx = dy'A (2 x+ - x) - dy'A x
     totals = np.array([weight * sums[Sum.PRIMAL_MOVE] + sums[Sum.DUAL_MOVE] / weight, sums[Sum.COUPLING] - before])
-    everyone.all_reduce(totals)
+    all_ranks.all_reduce(totals)
     return float(totals[0] / abs(totals[1])) if totals[0] > 0 and abs(totals[1]) > 0 else math.inf
 
 
-def _accept(tile: Tile, share: float) -> None:
+def _accept(tile: Tile, fraction: float) -> None:
     for axis in Axis:
         rows = ACTIVITY if axis is Axis.ROWS else NONE
         for part in tile[axis].parts(CANDIDATE | PRODUCT | AVERAGE | rows, ITERATE | AVERAGE | rows):
-            point, work, average, activity = part.vectors.iterate, part.vectors.product, part[AVERAGE], part[ACTIVITY]
-            point[...] = part.vectors.candidate
+            iterate, work, average, activity = part.vectors.iterate, part.vectors.product, part[AVERAGE], part[ACTIVITY]
+            iterate[...] = part.vectors.candidate
             if axis is Axis.ROWS:
                 activity += work
                 activity *= 0.5
-            tile.backend.xp.subtract(point, average, out=work)
-            work *= share
+            tile.backend.xp.subtract(iterate, average, out=work)
+            work *= fraction
             average += work
 
 
@@ -104,7 +104,7 @@ def squared_displacement(tile: Tile) -> Floats:
     sums = np.zeros(2)
     for axis in Axis:
         for part in tile[axis].parts(PRECONDITIONER | ANCHOR | CANDIDATE):
-            counted = slice(part.first_owned, None)
-            travel = part.vectors.candidate[counted] - part.vectors.anchor[counted]
-            sums[axis] += tile.backend.dot(travel, travel / part.vectors.preconditioner[counted])
+            owned = slice(part.first_owned, None)
+            moved = part.vectors.candidate[owned] - part.vectors.anchor[owned]
+            sums[axis] += tile.backend.dot(moved, moved / part.vectors.preconditioner[owned])
     return sums

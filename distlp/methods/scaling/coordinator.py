@@ -14,7 +14,7 @@ from distlp.methods.scaling import magnitudes, worker
 from distlp.methods.scaling.magnitudes import EXPONENTS, FAR, ROUNDED_ZERO, Magnitudes, quantile
 from distlp.model.axis import Axis
 from distlp.model.norms import Norms
-from distlp.runtime.executor import Team
+from distlp.runtime.executor import Executor
 from distlp.system.budget import Budget
 
 _WIDE_PASSES, _NARROW_PASSES = 2, 2
@@ -30,29 +30,29 @@ _UNCHANGED = 1 + 1e-9
 _MOST_ABOVE_FORCED = 1e3
 
 
-def precondition(team: Team, budget: Budget) -> tuple[Norms, float]:
+def precondition(executor: Executor, budget: Budget) -> tuple[Norms, float]:
     """Returns the norms for the stopping test, and the first primal weight."""
     budget.meter("scaling", 0, None)
-    team.on_tiles(worker.begin)
-    _find_units(team, budget)
+    executor.on_tiles(worker.begin)
+    _find_scales(executor, budget)
     for _ in range(_RUIZ_PASSES):
-        if budget.stop_reason() or max(team.on_tiles(worker.equilibrate)) == 0.0:
+        if budget.stop_reason() or max(executor.on_tiles(worker.equilibrate)) == 0.0:
             break
-    team.on_tiles(worker.finish)
-    return survey_data(team)
+    executor.on_tiles(worker.finish)
+    return norms_and_weight(executor)
 
 
-def survey_data(team: Team) -> tuple[Norms, float]:
+def norms_and_weight(executor: Executor) -> tuple[Norms, float]:
     """The same two, in the scaled space as it is now."""
-    rows, columns, costs = _survey(team, ROUNDED_ZERO)
+    rows, columns, costs = _collect(executor, ROUNDED_ZERO)
     if not (rows + columns).least or not costs.least:  # all of them may be that small
-        small_rows, small_columns, small_costs = _survey(team, 0.0)
+        small_rows, small_columns, small_costs = _collect(executor, 0.0)
         rows, columns = (rows, columns) if (rows + columns).least else (small_rows, small_columns)
         costs = costs if costs.least else small_costs
     primal, dual = _expected_sizes(rows, columns, costs)
     bounds = rows + columns
     least_primal = min(math.sqrt(bounds.forced), bounds.norm) or bounds.least or primal
-    norm_of_bounds, norm_of_costs = np.sqrt(np.sum(team.on_tiles(magnitudes.squared_norms), axis=0)).tolist()
+    norm_of_bounds, norm_of_costs = np.sqrt(np.sum(executor.on_tiles(magnitudes.squared_norms), axis=0)).tolist()
     norms = Norms(norm_of_bounds, norm_of_costs, least_primal=least_primal, least_dual=costs.least or dual)
     return norms, bounded(dual / primal)
 
@@ -67,31 +67,31 @@ def _expected_sizes(rows: Magnitudes, columns: Magnitudes, costs: Magnitudes) ->
     return primal or 1 / (dual or 1.0) or 1.0, dual or 1 / (primal or 1.0) or 1.0
 
 
-def _find_units(team: Team, budget: Budget) -> None:
+def _find_scales(executor: Executor, budget: Budget) -> None:
     """In odd units, a short line's negligible entries can pass for real ones.
 
     Its real entries are then huge, and push down the lines that they cross. That shows in the data: the short line's
     bound or cost is huge, and theirs are tiny. Those are raised again, and the others must follow.
     """
-    is_odd = _has_odd_units(team)
-    if _centre(team, budget, Axis.ROWS, is_odd):
+    is_odd = _has_odd_units(executor)
+    if _centre(executor, budget, Axis.ROWS, is_odd=is_odd):
         return
-    typical = [_typical(team, each) for each in Axis]
+    typical = [_typical(executor, each) for each in Axis]
     for axis in Axis.COLS, Axis.ROWS:
-        if all(typical) and not budget.stop_reason() and any(team.on_tiles(worker.lift, axis, typical)):
-            _centre(team, budget, axis.other, is_odd)
-            typical = [_typical(team, each) for each in Axis]
+        if all(typical) and not budget.stop_reason() and any(executor.on_tiles(worker.lift, axis, typical)):
+            _centre(executor, budget, axis.other, is_odd=is_odd)
+            typical = [_typical(executor, each) for each in Axis]
 
 
-def _has_odd_units(team: Team) -> bool:
+def _has_odd_units(executor: Executor) -> bool:
     for axis in Axis:
-        least, greatest = zip(*team.on_tiles(worker.range_of_maxima, axis), strict=True)
+        least, greatest = zip(*executor.on_tiles(worker.range_of_maxima, axis), strict=True)
         if max(greatest) > _ODD_SPREAD * min(least):
             return True
     return False
 
 
-def _centre(team: Team, budget: Budget, first: Axis, is_odd: bool) -> bool:
+def _centre(executor: Executor, budget: Budget, first: Axis, *, is_odd: bool) -> bool:
     """Returns whether the entries alone settle the units at once, as in a network, where they are all ±1."""
     negligible = _NEGLIGIBLE_IN_ODD_UNITS if is_odd else _NEGLIGIBLE
     has_floors = dict.fromkeys((first, first.other), False)
@@ -102,12 +102,12 @@ def _centre(team: Team, budget: Budget, first: Axis, is_odd: bool) -> bool:
             if budget.stop_reason():
                 break
             if is_first:  # what is negligible in a line can be told only from its largest entry
-                team.on_tiles(worker.normalise, axis)
+                executor.on_tiles(worker.normalise, axis)
             if is_first or is_odd or any(has_floors.values()):
-                has_floors[axis] = any(team.on_tiles(worker.set_floors, axis, negligible))
-            changes += team.on_tiles(worker.centre, axis, root, has_floors[axis])
-            if max(changes) > _UNCHANGED and (typical := _typical(team, axis)):
-                team.on_tiles(worker.pull, axis, typical)
+                has_floors[axis] = any(executor.on_tiles(worker.set_floors, axis, negligible))
+            changes += executor.on_tiles(worker.centre, axis, root, has_floors=has_floors[axis])
+            if max(changes) > _UNCHANGED and (typical := _typical(executor, axis)):
+                executor.on_tiles(worker.pull, axis, typical)
         return max(changes)
 
     if one_pass(Product.SIXTEENTH_ROOT, is_first=True) <= _UNCHANGED:
@@ -120,15 +120,15 @@ def _centre(team: Team, budget: Budget, first: Axis, is_odd: bool) -> bool:
     return False
 
 
-def _typical(team: Team, axis: Axis) -> float:
+def _typical(executor: Executor, axis: Axis) -> float:
     """The median of the scaled bounds or costs, rounded down to a power of two; or zero if there are none."""
-    counts = np.sum(team.on_tiles(worker.count_data, axis), axis=0)
+    counts = np.sum(executor.on_tiles(worker.count_data, axis), axis=0)
     return 2.0 ** (quantile(counts, 0.5) - EXPONENTS // 2 + 1) if counts.any() else 0.0
 
 
-def _survey(team: Team, zero: float, huge_cost: float = math.inf) -> list[Magnitudes]:
-    shares = team.on_tiles(magnitudes.survey, zero, huge_cost)
-    rows, columns, costs = (sum(each, Magnitudes()) for each in zip(*shares, strict=True))
+def _collect(executor: Executor, zero: float, huge_cost: float = math.inf) -> list[Magnitudes]:
+    partials = executor.on_tiles(magnitudes.collect, zero, huge_cost)
+    rows, columns, costs = (sum(each, Magnitudes()) for each in zip(*partials, strict=True))
     if huge_cost == math.inf and columns.least and costs.squares.max() > (FAR * costs.median) ** 2:
-        return _survey(team, zero, FAR * costs.median)
+        return _collect(executor, zero, FAR * costs.median)
     return [rows, columns, costs]

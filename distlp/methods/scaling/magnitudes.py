@@ -19,7 +19,7 @@ ROUNDED_ZERO = 1e-13
 """A bound or cost below this may be the rounding of a zero, so it is no guide to the scaling."""
 FAR = 1e7
 """A scaled bound or cost this many times above the typical one is huge, and below it tiny."""
-IDLE_UNIT = 1e50
+IDLE_SCALE = 1e50
 """Marks an empty line that has an optimum."""
 _LOW_QUANTILE, _EXPONENTS_ABOVE = 0.02, 26
 
@@ -66,12 +66,12 @@ def exponents_of(magnitudes: Array) -> Array:
     return (magnitudes.view(np.int64) >> 52) & (EXPONENTS - 1)
 
 
-def quantile(counts: Floats, share: float) -> int:
+def quantile(counts: Floats, fraction: float) -> int:
     ranks = np.cumsum(counts)
-    return int(np.searchsorted(ranks, share * ranks[-1]))
+    return int(np.searchsorted(ranks, fraction * ranks[-1]))
 
 
-def survey(tile: Tile, zero: float, huge_cost: float) -> tuple[Magnitudes, Magnitudes, Magnitudes]:
+def collect(tile: Tile, zero: float, huge_cost: float) -> tuple[Magnitudes, Magnitudes, Magnitudes]:
     """Of the row bounds, the column bounds and the costs, without those given as `zero` or less in magnitude.
 
     A column whose scaled cost is huge goes straight to a bound, so its bounds say nothing of how far the others go.
@@ -86,7 +86,7 @@ def survey(tile: Tile, zero: float, huge_cost: float) -> tuple[Magnitudes, Magni
         for part in space.parts(DATA | SCALE):
             for _, lines in part.chunks(part.first_owned):
                 # Classic PDLP keeps no scales, and comes here without them only from an old checkpoint.
-                root, counts = xp.sqrt(lines.preconditioner), lines.scale != IDLE_UNIT if SCALE in space else True
+                root, counts = xp.sqrt(lines.preconditioner), lines.scale != IDLE_SCALE if SCALE in space else True
                 nearest = space.domain.project(lines, 0.0)
                 scale = root * counts if axis is Axis.ROWS else counts * (xp.abs(lines.cost) * root <= huge_cost) / root
                 take(bounds[axis], space.domain.magnitude(lines), nearest, scale)

@@ -22,7 +22,7 @@ from distlp.linalg.vectors import (
     VectorSet,
     named,
 )
-from distlp.methods.scaling.magnitudes import EXPONENTS, FAR, IDLE_UNIT, ROUNDED_ZERO, exponents_of, unblocked_costs
+from distlp.methods.scaling.magnitudes import EXPONENTS, FAR, IDLE_SCALE, ROUNDED_ZERO, exponents_of, unblocked_costs
 from distlp.methods.scaling.pock_chambolle import DISTANCE, SCALE, derive_preconditioner
 from distlp.model.axis import Axis
 from distlp.model.pieces import Floats, Indices
@@ -32,7 +32,7 @@ _PULL = 0.3
 """How far a line's unit moves towards what its bound or cost suggests, as a share of the way in logarithms."""
 _FARTHEST_PULL = 33
 """A bound or cost that is further from the typical one than this many powers of two suggests nothing."""
-_LARGEST_UNIT = 1e80
+_LARGEST_SCALE = 1e80
 """A line that lies wholly in the tail of a Gaussian would otherwise overflow."""
 
 
@@ -62,7 +62,7 @@ def normalise(tile: Tile, axis: Axis) -> None:
     for part in tile.A.multiply(axis, SCALE, reads=SCALE, writes=SCALE, kind=Product.ABS_MAX):
         for _, lines in part.chunks():
             lines.scale[...] = xp.where(
-                lines.product > 0.0, 1.0 / xp.maximum(lines.product, 1 / _LARGEST_UNIT), lines.scale
+                lines.product > 0.0, 1.0 / xp.maximum(lines.product, 1 / _LARGEST_SCALE), lines.scale
             )
 
 
@@ -86,7 +86,7 @@ def set_floors(tile: Tile, axis: Axis, negligible: float) -> bool:
     return has_floors
 
 
-def centre(tile: Tile, axis: Axis, root: Product, has_floors: bool) -> float:
+def centre(tile: Tile, axis: Axis, root: Product, *, has_floors: bool) -> float:
     """Scale each line so that a mean of its entries is 1. Returns the largest factor between this and the last time.
 
     With p the root's power, it is Lehmer's mean `(sum |a|^2p / sum |a|^p)^(1/p)`. That is close to the geometric
@@ -110,14 +110,14 @@ def centre(tile: Tile, axis: Axis, root: Product, has_floors: bool) -> float:
         part.vectors.product[...] = of_roots
     for part, (of_squares,) in sums(Product(root - 1), PRODUCT | SCALE | _PREVIOUS, SCALE | _PREVIOUS):
         for span, lines in part.chunks():
-            units = lines.product / of_squares[span]
+            scales = lines.product / of_squares[span]
             for _ in range(root.square_roots):
-                units *= units
-            xp.minimum(units, _LARGEST_UNIT, out=units)
+                scales *= scales
+            xp.minimum(scales, _LARGEST_SCALE, out=scales)
             is_found = lines.product > 0.0  # an empty line keeps its scale
-            factors = xp.where(is_found, units / lines.previous_scale, 1.0)
+            factors = xp.where(is_found, scales / lines.previous_scale, 1.0)
             change = max(change, float(factors.max()), 1 / max(float(factors.min()), 1e-300))
-            lines.scale[...] = lines.previous_scale[...] = xp.where(is_found, units, lines.scale)
+            lines.scale[...] = lines.previous_scale[...] = xp.where(is_found, scales, lines.scale)
     return change
 
 
@@ -170,22 +170,22 @@ def lift(tile: Tile, axis: Axis, typical: list[float]) -> bool:
     """
     xp, has_lifted = tile.backend.xp, False
 
-    def near_units(part: Part) -> Array:
-        units = part[SCALE].copy()
+    def near_scales(part: Part) -> Array:
+        scales = part[SCALE].copy()
         for span, lines in part.chunks():
             data = xp.abs(lines.cost) if axis is Axis.ROWS else xp.minimum(*tile[Axis.ROWS].domain.bound_sizes(lines))
-            units[span] *= data * lines.scale <= FAR * typical[axis.other]
-        return units
+            scales[span] *= data * lines.scale <= FAR * typical[axis.other]
+        return scales
 
     used = DATA | SCALE
     for part, (largest,) in tile.A.products(
-        axis, near_units, made_from=used, kinds=[Product.ABS_MAX], reads=used, writes=SCALE
+        axis, near_scales, made_from=used, kinds=[Product.ABS_MAX], reads=used, writes=SCALE
     ):
         for span, lines in part.chunks():
             data = _data(tile[axis], lines) / typical[axis]
             size = xp.maximum(largest[span], data)
             is_held_down = (size * lines.scale < 1 / FAR) & (data > 0.0)
-            lines.scale[...] = xp.where(is_held_down, xp.minimum(1.0 / size, _LARGEST_UNIT), lines.scale)
+            lines.scale[...] = xp.where(is_held_down, xp.minimum(1.0 / size, _LARGEST_SCALE), lines.scale)
             has_lifted |= bool(is_held_down.any())
     return has_lifted
 
@@ -202,7 +202,7 @@ def equilibrate(tile: Tile) -> float:
         norms += norms == 0.0  # an empty line keeps its scale
         distance = max(float(norms.max()) - 1.0, 1.0 - float(norms.min())) if norms.size else 0.0
         scale /= xp.sqrt(norms, out=norms)
-        xp.minimum(scale, _LARGEST_UNIT, out=scale)
+        xp.minimum(scale, _LARGEST_SCALE, out=scale)
         return distance
 
     # The minor scale changes last, so that both axes see the other's old scale.
@@ -219,7 +219,7 @@ def _mark_idle_lines(space: Space, part: Part) -> None:
             has_optimum = space.domain.project(lines, 0.0) == 0.0
         else:
             has_optimum = unblocked_costs(space, lines) == 0.0
-        lines.scale[...] = space.xp.where((lines.product == 0.0) & has_optimum, IDLE_UNIT, lines.scale)
+        lines.scale[...] = space.xp.where((lines.product == 0.0) & has_optimum, IDLE_SCALE, lines.scale)
 
 
 def finish(tile: Tile) -> None:
@@ -232,10 +232,10 @@ def finish(tile: Tile) -> None:
     derive_preconditioner(tile)
 
 
-def units_of(tile: Tile, axis: Axis) -> list[tuple[Indices, Floats]]:
+def scales_of(tile: Tile, axis: Axis) -> list[tuple[Indices, Floats]]:
     """Global indices and units on the host, part by part. An idle line's is given as 1."""
     found = []
     for part in tile[axis].parts(SCALE):
-        units, lines = tile.backend.to_host(part[SCALE]), np.arange(part.lines.start, part.lines.stop)
-        found.append((tile[axis].global_indices(lines), np.where(units == IDLE_UNIT, 1.0, units)))
+        scales, lines = tile.backend.to_host(part[SCALE]), np.arange(part.lines.start, part.lines.stop)
+        found.append((tile[axis].global_indices(lines), np.where(scales == IDLE_SCALE, 1.0, scales)))
     return found

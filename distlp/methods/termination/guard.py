@@ -18,7 +18,7 @@ from distlp.model.pieces import Floats
 from distlp.model.tolerances import DISTANT_BOUND
 
 
-class Tally(IntEnum):
+class GuardSum(IntEnum):
     """A line's *turnover* is its size times its own |y| or |x|: the money that passes through it."""
 
     LINES = 0
@@ -32,7 +32,7 @@ class Tally(IntEnum):
 
 def tally(tile: Tile, axis: Axis, slack: float) -> Floats:
     """Add up the lines of the candidate that was measured last, which may be violated by `slack` of their size."""
-    sums = np.zeros(len(Tally))
+    sums = np.zeros(len(GuardSum))
     for part, (terms,) in candidate_products(tile, axis, [Product.ABS_SUM]):
         for span, lines in part.chunks(part.first_owned):
             sums += _tally(tile, axis, lines, terms[span], tile.backend.xp.abs(lines.candidate), slack)
@@ -46,7 +46,7 @@ def tally_at_entry_prices(tile: Tile, axis: Axis, slack: float, *, least: tuple[
     at least what is noticeable in the scaled space: `least` gives that for rows and for columns.
     The candidate must be measured again afterwards.
     """
-    xp, sums, least_size = tile.backend.xp, np.zeros(len(Tally)), least[axis.other]
+    xp, sums, least_size = tile.backend.xp, np.zeros(len(GuardSum)), least[axis.other]
     for part, (sizes,) in candidate_products(tile, axis.other, [Product.ABS_SUM], writes=PRODUCT):
         for span, lines in part.chunks():
             size = sizes[span] + (xp.abs(lines.cost) if axis is Axis.ROWS else tile[axis.other].domain.magnitude(lines))

@@ -19,7 +19,7 @@ _LEAST_SIZE = 1e-2
 
 
 @dataclass(frozen=True)
-class Measures:
+class KktResiduals:
     """Objectives are those of the minimisation, without the offset.
 
     The two residuals and the gap are PDLP's relative ones, which depend on the units. The fields with defaults
@@ -53,12 +53,12 @@ class Measures:
     """The scaled x as a share of its least noticeable size, from 0 to 1."""
     dual_presence: float = 1.0
     has_costs: bool = True
-    outside_gain: float = 0.0
+    outside_improvement: float = 0.0
     """About how much the columns outside a working set could still take off the objective."""
 
     @classmethod
-    def from_sums(cls, shares: Iterable[Floats | None], norms: Norms) -> Measures:
-        sums = add_up(shares)
+    def from_sums(cls, partials: Iterable[Floats | None], norms: Norms) -> KktResiduals:
+        sums = add_up(partials)
         primal, dual = sums[Sum.PRIMAL_OBJECTIVE] + norms.constant, sums[Sum.DUAL_OBJECTIVE] + norms.constant
         rows, columns = math.sqrt(sums[Sum.SCALED_PRIMAL_RESIDUAL]), math.sqrt(sums[Sum.SCALED_DUAL_RESIDUAL])
         x, y = math.sqrt(sums[Sum.PRIMAL_SIZE]), math.sqrt(sums[Sum.DUAL_SIZE])
@@ -73,8 +73,8 @@ class Measures:
             primal_move_squared=sums[Sum.PRIMAL_MOVE],
             dual_move_squared=sums[Sum.DUAL_MOVE],
             coupling=sums[Sum.COUPLING],
-            primal_infeasibility=_share(rows, x + _LEAST_SIZE * norms.least_primal),
-            dual_infeasibility=_share(columns, y + _LEAST_SIZE * norms.least_dual),
+            primal_infeasibility=_fraction(rows, x + _LEAST_SIZE * norms.least_primal),
+            dual_infeasibility=_fraction(columns, y + _LEAST_SIZE * norms.least_dual),
             row_gap=sums[Sum.ROW_GAP],
             column_gap=sums[Sum.COLUMN_GAP],
             weighted_violation=sums[Sum.WEIGHTED_VIOLATION],
@@ -82,8 +82,8 @@ class Measures:
             objective_size=min(abs(primal), abs(primal + norms.offset)),
             objective_terms=sums[Sum.OBJECTIVE_TERMS],
             expected_objective=norms.least_primal * norms.least_dual,
-            primal_presence=_share(x, _LEAST_SIZE * norms.least_primal),
-            dual_presence=_share(y, _LEAST_SIZE * norms.least_dual),
+            primal_presence=_fraction(x, _LEAST_SIZE * norms.least_primal),
+            dual_presence=_fraction(y, _LEAST_SIZE * norms.least_dual),
             has_costs=norms.costs > 0,
         )
 
@@ -97,7 +97,7 @@ class Measures:
     def infeasibility(self, axis: Axis) -> float:
         return self.primal_infeasibility if axis is Axis.ROWS else self.dual_infeasibility
 
-    def in_scaled_space_of(self, other: Measures) -> Measures:
+    def in_scaled_space_of(self, other: KktResiduals) -> KktResiduals:
         """For a point that was measured without a scaling: with the figures that need one from `other`."""
         names = "primal_infeasibility", "dual_infeasibility", "primal_presence", "dual_presence", "expected_objective"
         return replace(self, **{name: getattr(other, name) for name in names})
@@ -126,26 +126,26 @@ class Measures:
 
 
 @dataclass(frozen=True)
-class Check:
+class IterationStats:
     """The state of a run at one check. The team's candidate is the point that was measured."""
 
     iterations: int
     restarts: int
     step_size: float
     primal_weight: float
-    measures: Measures
+    kkt: KktResiduals
 
     @classmethod
-    def before_start(cls) -> Check:
-        unknown: Any = {item.name: math.nan for item in fields(Measures) if item.name != "has_costs"}
-        return cls(0, 0, 0.0, 0.0, Measures(**unknown))
+    def before_start(cls) -> IterationStats:
+        unknown: Any = {item.name: math.nan for item in fields(KktResiduals) if item.name != "has_costs"}
+        return cls(0, 0, 0.0, 0.0, KktResiduals(**unknown))
 
 
-def _share(part: float, rest: float) -> float:
+def _fraction(part: float, rest: float) -> float:
     return part / (part + rest) if part else 0.0
 
 
-def add_up(shares: Iterable[Floats | None]) -> list[float]:
+def add_up(partials: Iterable[Floats | None]) -> list[float]:
     """The ranks' sums, added in rank order so that a run repeats bit for bit."""
-    columns = zip(*(share.tolist() for share in shares if share is not None), strict=True)
+    columns = zip(*(each.tolist() for each in partials if each is not None), strict=True)
     return [sum(column) for column in columns]

@@ -13,10 +13,10 @@ from distlp.methods import iterates
 from distlp.methods.iterates import Snapshot
 from distlp.methods.state import TileState
 from distlp.methods.termination import guard, repair_worker
-from distlp.methods.termination.criteria import Lines, StoppingTest
-from distlp.methods.termination.kkt import Check, Measures
+from distlp.methods.termination.criteria import GuardStatus, StoppingTest
+from distlp.methods.termination.kkt import IterationStats, KktResiduals
 from distlp.result import Status
-from distlp.runtime.executor import Team
+from distlp.runtime.executor import Executor
 from distlp.system.budget import Budget
 
 _ROUNDS = 10
@@ -25,47 +25,51 @@ _SPACING, _LEAST_SPACING = 0.1, 80
 
 
 def check_optimality(
-    team: Team, state: TileState, budget: Budget, test: StoppingTest, check: Check
-) -> tuple[Status | None, Check]:
+    executor: Executor, state: TileState, budget: Budget, test: StoppingTest, stats: IterationStats
+) -> tuple[Status | None, IterationStats]:
     """The stopping test's verdict on the candidate. If that is replaced by a repaired one, so are the measures."""
-    if not check.measures.is_finite:
-        return Status.NUMERICAL_ERROR, check
-    if not test.passes_norms(check.measures):
-        return None, check
-    if (lines := test.lines(team, check.measures)) is Lines.MET:
-        return Status.OPTIMAL, check
-    if check.iterations < state.next_repair:
-        return None, check
-    team.on_tiles(iterates.save, Snapshot.UNREPAIRED)
-    if (repaired := _repair(team, state, budget, test, check.measures)) is None:
-        _undo_repair(team)
-        return None, check
-    state.next_repair = check.iterations + max(_SPACING * check.iterations, _LEAST_SPACING)
-    outcome = test.lines(team, repaired) if repaired.is_finite and test.passes_norms(repaired) else Lines.VIOLATED
-    if outcome in (Lines.EXCUSED, Lines.UNPRICED):
+    if not stats.kkt.is_finite:
+        return Status.NUMERICAL_ERROR, stats
+    if not test.passes_norms(stats.kkt):
+        return None, stats
+    if (lines := test.lines(executor, stats.kkt)) is GuardStatus.MET:
+        return Status.OPTIMAL, stats
+    if stats.iterations < state.next_repair:
+        return None, stats
+    executor.on_tiles(iterates.save, Snapshot.UNREPAIRED)
+    if (repaired := _repair(executor, state, budget, test, stats.kkt)) is None:
+        _undo_repair(executor)
+        return None, stats
+    state.next_repair = stats.iterations + max(_SPACING * stats.iterations, _LEAST_SPACING)
+    outcome = (
+        test.lines(executor, repaired) if repaired.is_finite and test.passes_norms(repaired) else GuardStatus.VIOLATED
+    )
+    if outcome in (GuardStatus.EXCUSED, GuardStatus.UNPRICED):
         tally = partial(guard.tally_at_entry_prices, least=(state.norms.least_primal, state.norms.least_dual))
-        outcome = Lines.VIOLATED if test.lines(team, repaired, tally) is Lines.VIOLATED else outcome
-        team.on_tiles(iterates.measure)  # the prices took the place of the products
+        outcome = GuardStatus.VIOLATED if test.lines(executor, repaired, tally) is GuardStatus.VIOLATED else outcome
+        executor.on_tiles(iterates.measure)  # the prices took the place of the products
     if outcome.passes:
-        return Status.OPTIMAL, replace(check, measures=repaired)
-    _undo_repair(team)
+        return Status.OPTIMAL, replace(stats, kkt=repaired)
+    _undo_repair(executor)
     # A repair sets no prices, so it may leave a harmless violation where the test cannot excuse it.
-    return Status.OPTIMAL if lines.passes and outcome is Lines.UNPRICED else None, check
+    return Status.OPTIMAL if lines.passes and outcome is GuardStatus.UNPRICED else None, stats
 
 
-def _repair(team: Team, state: TileState, budget: Budget, test: StoppingTest, measures: Measures) -> Measures | None:
+def _repair(
+    executor: Executor, state: TileState, budget: Budget, test: StoppingTest, kkt: KktResiduals
+) -> KktResiduals | None:
     """None if an interrupt or the time limit cuts it short."""
-    slack = test.slack(measures)
-    for axis in test.guarded_axes(measures):
+    slack = test.slack(kkt)
+    for axis in test.guarded_axes(kkt):
         for _ in range(_ROUNDS):
             if budget.stop_reason():
                 return None
-            if not any(team.on_tiles(repair_worker.mark, axis, slack)):
+            if not any(executor.on_tiles(repair_worker.mark, axis, slack)):
                 break
-            team.on_tiles(repair_worker.move, axis)
-    return Measures.from_sums(team.on_tiles(iterates.measure), state.norms)
+            executor.on_tiles(repair_worker.move, axis)
+    return KktResiduals.from_sums(executor.on_tiles(iterates.measure), state.norms)
 
 
-def _undo_repair(team: Team) -> None:
-    team.on_tiles(iterates.restore, Snapshot.UNREPAIRED)
-    team.on_tiles(iterates.measure)
+def _undo_repair(executor: Executor) -> None:
+    executor.on_tiles(iterates.restore, Snapshot.UNREPAIRED)
+    executor.on_tiles(iterates.measure)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from distlp.options import Switch
 
-LARGEST_SHARE = 0.4
+LARGEST_FRACTION = 0.4
 PER_ROW = 10
 FEWEST_COLUMNS = 2000
 """Where rows are few, each lists more columns: a smaller set would hardly step faster."""
@@ -12,7 +12,7 @@ _LINE_BYTES, _ENTRY_BYTES, _LISTING_BYTES = 270, 90, 64
 
 
 @dataclass(frozen=True)
-class Extent:
+class ProblemSize:
     rows: int
     cols: int
     nnz: int
@@ -24,7 +24,7 @@ class Extent:
     @property
     def largest_set(self) -> float:
         """Beyond so many columns, all of them do better."""
-        return max(LARGEST_SHARE * self.cols, FEWEST_COLUMNS)
+        return max(LARGEST_FRACTION * self.cols, FEWEST_COLUMNS)
 
     def bytes_for(self, columns: float, per_row: int, threads: int) -> float:
         """What a set of so many columns takes, with the lists from which it is chosen."""
@@ -37,6 +37,6 @@ class Extent:
         return self.rows > 0 and self.rows * self.first_per_row <= self.cols / 5
 
 
-def wants_working_set(switch: Switch, grid: tuple[int, int] | None, extent: Extent) -> bool:
+def wants_working_set(switch: Switch, grid: tuple[int, int] | None, size: ProblemSize) -> bool:
     splits_columns = grid is not None and grid[0] > 1
-    return not splits_columns and (switch == "on" or (switch == "auto" and extent.is_wide))
+    return not splits_columns and (switch == "on" or (switch == "auto" and size.is_wide))

@@ -14,7 +14,7 @@ from distlp.kernels.cpu import pricing
 from distlp.kernels.cpu.backend import CpuBackend
 from distlp.kernels.cpu.pricing import Point, Priced, Shortlists
 from distlp.kernels.interface import Sum
-from distlp.linalg.communicator import Alone, Group, Peers
+from distlp.linalg.communicator import Communicator, SingleRank, World
 from distlp.linalg.space import STEPPING
 from distlp.linalg.tile import Tile
 from distlp.linalg.vectors import BOUNDS, CANDIDATE, COST, ITERATE, MATRIX, Part, Vector
@@ -28,7 +28,7 @@ from distlp.runtime.shard import Shard
 from distlp.storage.checkpoint import Sums, checksum, read_lines, write_lines
 from distlp.storage.parquet.table import Table
 from distlp.storage.stores.location import Location
-from distlp.transforms.restriction import Columns, Hosts, Restriction
+from distlp.transforms.restriction import Columns, Restriction, Subgroup
 
 Answer = TypeVar("Answer")
 
@@ -41,19 +41,19 @@ _PRICED = COST | BOUNDS | MATRIX
 class Pricing:
     sums: Floats
     """This rank's share of the whole problem's sums."""
-    outside_gain: float
+    outside_improvement: float
     """As in `Priced`."""
 
 
 class WorkingSet:
-    def __init__(self, whole: Tile, row_count: int, peers: Peers, meter: Meter) -> None:
+    def __init__(self, whole: Tile, row_count: int, world: World, meter: Meter) -> None:
         assert isinstance(whole.backend, CpuBackend)
-        self.whole, self._backend, self._peers, self._meter = whole, whole.backend, peers, meter
+        self.whole, self._backend, self._world, self._meter = whole, whole.backend, world, meter
         self._rows = whole[Axis.ROWS].global_indices(np.arange(whole.minor.length))
         self._members, self._listed = np.empty(0, np.int64), np.empty(0, np.int64)
         self._x, self._cost = np.empty(0), np.empty(0)  # of the members; x is measured from rest
         self._y, self._activity = np.zeros(row_count), np.zeros(row_count)  # likewise the activity
-        self._groups: dict[int, Group] = {}
+        self._communicators: dict[int, Communicator] = {}
         self._restriction: Restriction | None = None
 
     def open(self, *, warm: bool) -> Floats:
@@ -65,7 +65,7 @@ class WorkingSet:
                 self._rest_objective += float(np.broadcast_to(part.vectors.cost * rest, part.length).sum())
                 all_zero = False
         self._rest_activity = np.zeros(minor.length)
-        if any(self._peers.exchange([not all_zero] * self._peers.size)):
+        if any(self._world.all_to_all([not all_zero] * self._world.size)):
             self.spread(CANDIDATE)
             (rows,) = whole.A.multiply(Axis.ROWS, CANDIDATE)
             self._rest_activity[:] = rows.vectors.product
@@ -79,7 +79,9 @@ class WorkingSet:
     def _of_all_rows(self, vectors: list[Floats]) -> Floats:
         """Vectors of this rank's rows, completed by the other ranks and in global order."""
         owned, whole = slice(self.whole.minor.first_owned, None), np.empty((len(vectors), self._y.size))
-        for rows, values in self._peers.exchange([(self._rows[owned], np.stack(vectors)[:, owned])] * self._peers.size):
+        for rows, values in self._world.all_to_all(
+            [(self._rows[owned], np.stack(vectors)[:, owned])] * self._world.size
+        ):
             whole[:, rows] = values
         return whole
 
@@ -103,7 +105,7 @@ class WorkingSet:
         self._members, self._x, self._y = self._best
 
     def save(self, folder: Location) -> Sums:
-        rank, columns = self._peers.rank, self.whole[Axis.COLS].global_indices
+        rank, columns = self._world.rank, self.whole[Axis.COLS].global_indices
         members, x, y = self._best
         rows = [(np.arange(y.size), self._y, self._activity, y)] if rank == 0 else []
         pieces: list[Any] = [[(columns(self._members), self._x, self._cost)], [(columns(members), x)], rows]
@@ -120,7 +122,7 @@ class WorkingSet:
             for column in columns:
                 pieces = [(np.empty(0, np.int64), np.empty(0)), *read_lines(tables[name], column, span)]
                 index, values = map(np.concatenate, zip(*pieces, strict=True))
-                if name != "set_rows" or self._peers.rank == 0:
+                if name != "set_rows" or self._world.rank == 0:
                     sums[f"{name}/{column}"] = checksum(index, values)
                 order = np.argsort(index)
                 found.setdefault(name, [index[order] - span.start]).append(values[order])
@@ -146,15 +148,15 @@ class WorkingSet:
         sums, lists, wanted = backend.take_sums(), Shortlists.empty(backend.strategy.threads, minor.length, per_row), []
         point = self._point()
         for part in self._metered("pricing"):
-            standing, inside = np.zeros(part.length, np.uint8), self._within(part)
-            standing[self._members[inside] - part.lines.start] = np.where(
+            column_status, inside = np.zeros(part.length, np.uint8), self._within(part)
+            column_status[self._members[inside] - part.lines.start] = np.where(
                 self._x[inside], pricing.MOVED, pricing.RESTING
             )
-            arguments = part.matrix.lines, part.vectors.operands, point, cost_weight, standing, part.lines.start, lists
-            backend.on_threads(pricing.price, *arguments)
-            wanted.append(part.lines.start + np.flatnonzero(standing == pricing.WANTED))
+            lines, operands, first = part.matrix.lines, part.vectors.operands, part.lines.start
+            backend.on_threads(pricing.price, lines, operands, point, cost_weight, column_status, first, lists)
+            wanted.append(part.lines.start + np.flatnonzero(column_status == pricing.WANTED))
         # Every rank lists its own best for a shared row.
-        shared = lists.best(slice(minor.shared), -(-per_row // self._peers.size))
+        shared = lists.best(slice(minor.shared), -(-per_row // self._world.size))
         self._listed = np.concatenate([shared, lists.best(slice(minor.shared, None), per_row), *wanted])
         priced = lists.sums.sum(axis=0)
         sums[Sum.PRIMAL_OBJECTIVE] += self._rest_objective + (self._cost * self._x).sum()
@@ -162,18 +164,18 @@ class WorkingSet:
         sums[Sum.DUAL_RESIDUAL] += priced[Priced.RESIDUAL]
         sums[Sum.COLUMN_GAP] += priced[Priced.COLUMN_GAP]
         sums[Sum.OBJECTIVE_TERMS] += priced[Priced.OBJECTIVE_TERMS]
-        return Pricing(sums, float(priced[Priced.OUTSIDE_GAIN]))
+        return Pricing(sums, float(priced[Priced.OUTSIDE_IMPROVEMENT]))
 
     def shortfall(self) -> float:
         """The root mean square of the violations of the rows that zero does not meet, each relative to its bound."""
         forced, violation = (np.clip(each, *self._row_bounds) - each for each in (0.0, self._activity))
-        shares = np.minimum(np.abs(violation[forced != 0.0] / forced[forced != 0.0]), 1.0)
-        return float(np.sqrt(np.square(shares).sum() / max(shares.size, 1)))
+        fractions = np.minimum(np.abs(violation[forced != 0.0] / forced[forced != 0.0]), 1.0)
+        return float(np.sqrt(np.square(fractions).sum() / max(fractions.size, 1)))
 
     def _point(self) -> Point:
         """A row is no larger than a bound that forces it off zero, nor than its share of the money allows."""
         forced = np.abs(np.clip(0.0, *self._row_bounds))
-        spent = self._peers.exchange([float(np.abs(self._cost * self._x).sum())] * self._peers.size)
+        spent = self._world.all_to_all([float(np.abs(self._cost * self._x).sum())] * self._world.size)
         cost_load = max(self._y.size, 1) / (sum(spent) + float((np.abs(self._y) * forced).sum()) or 1.0)
         loads = cost_load * np.abs(self._y) + np.divide(1.0, forced, out=np.zeros_like(forced), where=forced > 0.0)
         return Point(self.whole.minor.vectors.candidate, self._members, self._x, loads[self._rows], cost_load)
@@ -184,7 +186,7 @@ class WorkingSet:
         Returns the set's size, and how many of its columns are new."""
         kept = slice(None) if keep_resting else self._x != 0
         count = self.whole[Axis.COLS].length
-        sample = np.random.default_rng([seed, self._peers.rank]).integers(max(count, 1), size=int(sampled * count))
+        sample = np.random.default_rng([seed, self._world.rank]).integers(max(count, 1), size=int(sampled * count))
         members = np.unique(np.concatenate([self._members[kept], self._listed, sample]))
         new = np.count_nonzero(~np.isin(members, self._members, assume_unique=True))
         x = np.zeros(members.size)
@@ -196,13 +198,13 @@ class WorkingSet:
         """The transform to the LP on the set's columns, which the first `rank_count` ranks are to hold."""
         mine = Columns.joined([self._copy_members(part) for part in self._metered("selecting")])
         self._cost = mine.cost
-        self._restriction = Restriction(mine, self._row_bounds, self._y, self._hosts(rank_count, device, threads))
+        self._restriction = Restriction(mine, self._row_bounds, self._y, self._subgroup(rank_count, device, threads))
         return self._restriction
 
-    def _hosts(self, count: int, device: Device, threads: int) -> Hosts:
-        if count not in self._groups and self._peers.rank < count:
-            self._groups[count] = self._peers.group(range(count), device)
-        return Hosts(self._peers, count, self._groups.get(count, Alone()), device, threads)
+    def _subgroup(self, count: int, device: Device, threads: int) -> Subgroup:
+        if count not in self._communicators and self._world.rank < count:
+            self._communicators[count] = self._world.communicator(range(count), device)
+        return Subgroup(self._world, count, self._communicators.get(count, SingleRank()), device, threads)
 
     def absorb(self) -> None:
         """Take over the point at which the restricted LP ended."""
@@ -248,7 +250,7 @@ class WorkingSet:
 
 def open_working_set(shard: Shard) -> Floats:
     problem = shard.problem
-    problem.working_set = WorkingSet(shard.tile, problem.assignment.header.rows, shard.peers, shard.meter)
+    problem.working_set = WorkingSet(shard.tile, problem.assignment.header.rows, shard.world, shard.meter)
     return problem.working_set.open(warm=problem.is_warm)
 
 
@@ -268,7 +270,7 @@ def absorb_restricted(shard: Shard) -> None:
 
 def give_up(shard: Shard) -> None:
     """Make the whole tile ready for steps, with the working set's best point, if there is one, as its iterate."""
-    shard.tile[Axis.COLS].arrange(STEPPING, shard.problem.assignment.allotment.resident_bytes)
+    shard.tile[Axis.COLS].arrange(STEPPING, shard.problem.assignment.memory.resident_bytes)
     if working_set := shard.problem.working_set:
         working_set.recall()
         working_set.spread(ITERATE)

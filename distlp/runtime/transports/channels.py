@@ -23,7 +23,7 @@ class Aborted(WorkerLost):
         super().__init__(message)
 
 
-class Mesh:
+class Channels:
     """A one-way stream to each peer. Ranks run the same program, so messages need no tag and no receipt."""
 
     def __init__(self, worker: Any, token: str, rank: int, addresses: Sequence[str]) -> None:
@@ -37,7 +37,7 @@ class Mesh:
         self._outboxes: dict[int, asyncio.Queue[Any]] = {}
         self._senders: list[asyncio.Task[None]] = []
 
-    def exchange(self, ranks: Sequence[int], outgoing: Sequence[Any]) -> list[Any]:
+    def all_to_all(self, ranks: Sequence[int], outgoing: Sequence[Any]) -> list[Any]:
         """Send each of `ranks`, this one among them, its message; return the message from each.
 
         Long arrays are sent from where they lie, perhaps after this returns: do not change them.

@@ -13,51 +13,51 @@ import numpy as np
 
 from distlp.kernels.interface import Array
 from distlp.messages.errors import ClusterError
-from distlp.runtime.transports.channels import Aborted, Mesh
+from distlp.runtime.transports.channels import Aborted, Channels
 
 _POLL_SECONDS = 0.1
 _GRACE_SECONDS = 1.0
 
 
-class Fuse:
+class AbortFlag:
     """Shared by a session's communicators. Aborting one may wait for the device, so all must go together."""
 
     def __init__(self) -> None:
-        self.blown = threading.Event()
+        self.event = threading.Event()
         self._cause: Exception | None = None
 
-    def blow(self, cause: Exception | None = None) -> None:
+    def set(self, cause: Exception | None = None) -> None:
         self._cause = self._cause or cause
-        self.blown.set()
+        self.event.set()
 
-    def raise_if_blown(self) -> None:
+    def raise_if_set(self) -> None:
         """An aborted all-reduce just ends, leaving garbage. Call this before trusting anything computed."""
         if self._cause is not None:
             raise ClusterError(
                 f"NCCL failed ({self._cause}); start the workers with NCCL_DEBUG=WARN and look in their logs, "
                 "and check NCCL_SOCKET_IFNAME"
             )
-        if self.blown.is_set():
+        if self.event.is_set():
             raise Aborted
 
 
-class NcclGroup:
-    def __init__(self, mesh: Mesh, ranks: Sequence[int], fuse: Fuse) -> None:
+class NcclCommunicator:
+    def __init__(self, channels: Channels, ranks: Sequence[int], abort_flag: AbortFlag) -> None:
         """All of `ranks` call this together."""
         import cupy
         from cupy.cuda import nccl
 
-        self._cupy, self._nccl, self._fuse = cupy, nccl, fuse
+        self._cupy, self._nccl, self._abort_flag = cupy, nccl, abort_flag
         self._in_use = threading.Lock()
-        position, device = ranks.index(mesh.rank), cupy.cuda.runtime.getDevice()
+        position, device = ranks.index(channels.rank), cupy.cuda.runtime.getDevice()
         # The id names a listener in the process that makes it. A rank that fails before here sends nothing,
         # so the exchange also confirms that every member is about to enter the constructor.
-        identity = mesh.exchange(ranks, [nccl.get_unique_id() if position == 0 else None] * len(ranks))[0]
+        identity = channels.all_to_all(ranks, [nccl.get_unique_id() if position == 0 else None] * len(ranks))[0]
         made: Future[Any] = Future()
         arguments = made, device, len(ranks), identity, position
         threading.Thread(target=self._keep, args=arguments, name="distlp-nccl", daemon=True).start()
         while not wait([made], _POLL_SECONDS).done:
-            fuse.raise_if_blown()
+            abort_flag.raise_if_set()
         self._communicator = made.result()
         self._try_out(len(ranks), position)
 
@@ -67,21 +67,21 @@ class NcclGroup:
         nccl, address, stream = self._nccl, vector.data.ptr, self._cupy.cuda.get_current_stream()
         operation = nccl.NCCL_MAX if largest else nccl.NCCL_SUM
         with self._in_use:
-            self._fuse.raise_if_blown()
+            self._abort_flag.raise_if_set()
             try:
                 self._communicator.allReduce(address, address, vector.size, nccl.NCCL_FLOAT64, operation, stream.ptr)
             except nccl.NcclError as error:
-                self._fuse.blow(error)
-        self._fuse.raise_if_blown()
+                self._abort_flag.set(error)
+        self._abort_flag.raise_if_set()
 
     def _try_out(self, members: int, position: int) -> None:
         """NCCL connects at the first all-reduce, so this also finds a bad network before the data is loaded."""
         for largest, expected in ((False, members * (members + 1) / 2), (True, members)):
             vector = self._cupy.full(members, position + 1.0)
             self.all_reduce(vector, largest=largest)
-            if (vector.get() != expected).any() and not self._fuse.blown.is_set():
-                self._fuse.blow(ArithmeticError("a trial all-reduce gave a wrong result"))
-            self._fuse.raise_if_blown()
+            if (vector.get() != expected).any() and not self._abort_flag.event.is_set():
+                self._abort_flag.set(ArithmeticError("a trial all-reduce gave a wrong result"))
+            self._abort_flag.raise_if_set()
 
     def _keep(self, made: Future[Any], device: int, members: int, identity: bytes, position: int) -> None:
         communicator = None
@@ -89,10 +89,10 @@ class NcclGroup:
             self._cupy.cuda.runtime.setDevice(device)
             communicator = self._nccl.NcclCommunicator(members, identity, position)
             made.set_result(communicator)
-            while not self._fuse.blown.wait(_POLL_SECONDS):
+            while not self._abort_flag.event.wait(_POLL_SECONDS):
                 communicator.check_async_error()
         except Exception as error:
-            self._fuse.blow(error)
+            self._abort_flag.set(error)
         if communicator is not None:
             # Let a call in progress finish, for abort frees what it uses. One that is stuck needs the abort.
             idle = self._in_use.acquire(timeout=_GRACE_SECONDS)

@@ -13,19 +13,19 @@ from distlp.methods.state import SolveState
 from distlp.methods.working_set import worker as working_set
 from distlp.methods.working_set.coordinator import on_working_sets
 from distlp.methods.working_set.worker import WorkingSet
-from distlp.runtime.executor import Team
+from distlp.runtime.executor import Executor
 from distlp.solving.checkpoints import schema, worker
 from distlp.solving.checkpoints.schema import Saved
-from distlp.solving.distribution import Distributed
+from distlp.solving.distribution import DistributedProblem
 from distlp.storage.checkpoint import (
     DOCUMENT,
     CheckpointDirectory,
     Damaged,
     Sums,
-    beacon,
     discard_unfinished,
     open_lines,
     read_checkpoint,
+    sentinel,
 )
 from distlp.storage.stores.location import Location
 
@@ -44,10 +44,10 @@ class Checkpoints:
         self._due, self._is_closed = 0.0, False
         self.written = 0
 
-    def check_visible(self, team: Team) -> None:
+    def check_visible(self, executor: Executor) -> None:
         folder = self._directory.begin()
         try:
-            team.require_sight(beacon(folder), self._directory.root, "write checkpoints to shared storage")
+            executor.require_visible(sentinel(folder), self._directory.root, "write checkpoints to shared storage")
         finally:
             discard_unfinished(folder)
 
@@ -70,7 +70,12 @@ class Checkpoints:
         self._damaged.add(folder.name)
 
     def restore(
-        self, team: Team, problem: Distributed, folder: Location, saved: Saved, restrict: Callable[[int], None]
+        self,
+        executor: Executor,
+        problem: DistributedProblem,
+        folder: Location,
+        saved: Saved,
+        restrict: Callable[[int], None],
     ) -> None:
         """Put the vectors in their places. `restrict` makes the tile of a working set of so many columns."""
         if saved.problem != _identity(problem):
@@ -83,36 +88,38 @@ class Checkpoints:
                 raise InputError(
                     f"{folder}: was taken with a working set, which does not fit now; give each worker more memory"
                 )
-            team.run(working_set.open_working_set)
+            executor.run(working_set.open_working_set)
             tables = {name: open_lines(folder, name, columns) for name, columns in working_set.TABLES.items()}
-            sums, sizes = zip(*on_working_sets(team, WorkingSet.load, tables), strict=True)
+            sums, sizes = zip(*on_working_sets(executor, WorkingSet.load, tables), strict=True)
             _compare(folder, sum(sums, Sums()), saved, working_set.TABLES)
             if saved.state.tile:
                 restrict(sum(sizes))
         if saved.state.tile:
             columns = {each: saved.substitutes.get(name, name) for each, name in _columns(saved.state).items()}
             tables = {name: open_lines(folder, name, [*{*columns.values()}]) for name in worker.TABLES.values()}
-            found = sum(team.on_tiles(worker.load, tables, columns), Sums())
+            found = sum(executor.on_tiles(worker.load, tables, columns), Sums())
             _compare(folder, found, saved, dict.fromkeys(tables, tuple(columns.values())))
 
     def start_clock(self) -> None:
         self._due = time.monotonic() + (DEFAULT_SECONDS if self._every is None else self._every)
         self._is_closed = False
 
-    def is_due(self, is_last: bool) -> bool:
+    def is_due(self, *, is_last: bool) -> bool:
         """After the last one, a run only unwinds, and its state is no longer one to go on from."""
         return not self._is_closed and (is_last or time.monotonic() >= self._due)
 
-    def write(self, team: Team, problem: Distributed, state: SolveState, iterations: int, is_last: bool) -> None:
+    def write(
+        self, executor: Executor, problem: DistributedProblem, state: SolveState, iterations: int, *, is_last: bool
+    ) -> None:
         """A failing disk costs the checkpoint, not the solve."""
         began, folder, self._is_closed, written = time.monotonic(), None, is_last, self.written
         try:
             folder = self._directory.begin()
-            shares = on_working_sets(team, WorkingSet.save, folder) if state.working_set else []
+            partials = on_working_sets(executor, WorkingSet.save, folder) if state.working_set else []
             if state.tile:
-                calls = {rank: (folder, rank, _columns(state)) for rank in range(team.size)}
-                shares += team.run_each(worker.save, calls, on_tiles=True)
-            saved = Saved(_identity(problem), iterations, state, _in_hex(sum(shares, Sums())))
+                calls = {rank: (folder, rank, _columns(state)) for rank in range(executor.size)}
+                partials += executor.run_each(worker.save, calls, on_tiles=True)
+            saved = Saved(_identity(problem), iterations, state, _in_hex(sum(partials, Sums())))
             self._directory.commit(folder, schema.encode(saved), self._damaged)
             self.written += 1
             logger.log(logging.INFO if is_last else logging.DEBUG, f"wrote a checkpoint at step {iterations:,}")
@@ -144,7 +151,7 @@ def _columns(state: SolveState) -> worker.Columns:
     return {each: schema.COLUMNS[each] for each in kept}
 
 
-def _identity(problem: Distributed) -> dict[str, Any]:
+def _identity(problem: DistributedProblem) -> dict[str, Any]:
     header = problem.header
     return {"rows": header.rows, "cols": header.cols, "sense": header.sense, "hash": f"{problem.fingerprint:016x}"}
 

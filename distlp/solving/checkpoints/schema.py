@@ -15,7 +15,7 @@ from distlp.methods.pdlp.coordinator import PdlpState
 from distlp.methods.pdlp.worker import ACTIVITY, AVERAGE
 from distlp.methods.scaling.pock_chambolle import DISTANCE, SCALE
 from distlp.methods.state import RaySearchState, RunState, SolveState, TileState, WorkingSetState
-from distlp.methods.termination.kkt import Check, Measures
+from distlp.methods.termination.kkt import IterationStats, KktResiduals
 from distlp.model.norms import Norms
 from distlp.storage.documents import converter
 
@@ -32,19 +32,19 @@ COLUMNS: dict[Vector | Snapshot, str] = {
 _KEYS = {  # a key alone, or `key:attribute`
     SolveState: "method working_set tile",
     TileState: "norms first_weight:first_primal_weight main best rays refinements next_repair next_polishing",
-    RunState: """first_iteration last_iteration restarts weight:primal_weight step:step_size check:check anchored_at age
+    RunState: """first_iteration last_iteration restarts weight:primal_weight step:step_size check:stats anchored_at age
         next_check anchor_error previous_error is_restarting keeps_preconditioner method""",
     HalpernState: "norm_pays:estimates_norm owes_norm",
     PdlpState: "attempts averaged",
     RaySearchState: "next_try next_refinement residuals stuck:stalled",
     WorkingSetState: """per_row inner_tol round_steps stalls weight:primal_weight norms rounds best best_error
         keeps_resting failed_rays last inner_status""",
-    Check: "iterations restarts step:step_size weight:primal_weight measures:measures",
+    IterationStats: "iterations restarts step:step_size weight:primal_weight measures:kkt",
     Norms: "bounds costs constant offset least_primal least_dual",
-    Measures: """objective dual_objective primal_residual dual_residual gap scaled_primal_residual scaled_dual_residual
-        primal_move_squared dual_move_squared coupling primal_infeasibility dual_infeasibility row_gap column_gap
-        weighted_violation weighted_violation_norm objective_size objective_terms expected_objective primal_presence
-        dual_presence has_costs outside_gain:outside_gain""",
+    KktResiduals: """objective dual_objective primal_residual dual_residual gap scaled_primal_residual
+        scaled_dual_residual primal_move_squared dual_move_squared coupling primal_infeasibility dual_infeasibility
+        row_gap column_gap weighted_violation weighted_violation_norm objective_size objective_terms
+        expected_objective primal_presence dual_presence has_costs outside_gain:outside_improvement""",
 }
 
 

@@ -61,13 +61,13 @@ class Dataset:
     def nnz(self) -> int:
         return self.matrix_table.records
 
-    def share(self, rank: int, size: int) -> Dataset:
+    def slice_for(self, rank: int, size: int) -> Dataset:
         """The part of each table that one of `size` readers takes."""
         return replace(
             self,
-            matrix_table=self.matrix_table.share(rank, size),
-            row_table=self.row_table.share(rank, size),
-            col_table=self.col_table.share(rank, size),
+            matrix_table=self.matrix_table.slice_for(rank, size),
+            row_table=self.row_table.slice_for(rank, size),
+            col_table=self.col_table.slice_for(rank, size),
         )
 
     def within(self, key: str, span: slice) -> Dataset:

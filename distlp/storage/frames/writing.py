@@ -127,7 +127,7 @@ def _first_rows(totals: Indices, width: int) -> list[int]:
 
 
 def _write_lines(frame: Any, number: int, kind: type[Rows | Cols], header: Header, output: OutputDirectory) -> None:
-    output.require_sight()
+    output.require_visible()
     if not frame.empty:
         batch = _batch(kind.__name__.lower(), number, frame)
         if kind is Cols and (missing := frame["lower"].isna().to_numpy()).any():
@@ -136,7 +136,7 @@ def _write_lines(frame: Any, number: int, kind: type[Rows | Cols], header: Heade
 
 
 def _write_block(frame: Any, _: int, output: OutputDirectory) -> RowBlock | None:
-    output.require_sight()
+    output.require_visible()
     if frame.empty:
         return None
     with EntrySorter() as sorter:

@@ -121,7 +121,7 @@ class Table:
         }
         return len(ranges) <= 1 and all(least == greatest for least, greatest in filter(None, ranges))
 
-    def share(self, rank: int, size: int) -> Table:
+    def slice_for(self, rank: int, size: int) -> Table:
         """One of `size` contiguous parts with about as many records each."""
         total, seen = max(self.records, 1), 0
 

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from distlp.model.pieces import PIECE_LENGTH
-from distlp.storage.parquet.footer_checksum import SealingStream
+from distlp.storage.parquet.footer_checksum import ChecksummingStream
 from distlp.storage.stores.location import Location
 
 RECORDS_PER_FILE = 16 * PIECE_LENGTH
@@ -32,7 +32,7 @@ def write_table(
     records = 0
     with file.open_to_write(durable=durable) as plain:
         with pq.ParquetWriter(
-            stream := SealingStream(plain),
+            stream := ChecksummingStream(plain),
             schema,
             compression="zstd",
             column_encoding=dict.fromkeys(keys, "DELTA_BINARY_PACKED"),
@@ -45,7 +45,7 @@ def write_table(
                 writer.write_table(group, row_group_size=2 * PIECE_LENGTH)
                 records += group.num_rows
             stream.hold()
-        stream.seal()
+        stream.finish()
     return records
 
 

@@ -58,7 +58,7 @@ class OutputDirectory:
         target.require_directory(f"a {kind.noun}")
         self.target, self._kind = target, kind
         self.staging = target / f"{_STAGING}{os.urandom(6).hex()}"
-        self.beacon = self.staging / "started"
+        self.sentinel = self.staging / "started"
         """A file by which a worker can tell that it sees the same directory."""
         self._overwrite, self._is_new = overwrite, not target.exists()
         self._is_whole = self._is_committed = False
@@ -81,7 +81,7 @@ class OutputDirectory:
             raise InputError(f"{target}: already holds a {kind.noun}; pass --overwrite or choose another path")
 
     def __enter__(self) -> OutputDirectory:
-        with self.beacon.open_to_write():
+        with self.sentinel.open_to_write():
             pass
         self._abandoned = self._other_whole_copies()
         return self
@@ -92,19 +92,19 @@ class OutputDirectory:
     def _others(self) -> list[Location]:
         return [folder for folder in _staging_folders(self.target) if folder != self.staging]
 
-    def require_sight(self) -> None:
+    def require_visible(self) -> None:
         """For a task that is about to write a part."""
-        if not self.beacon.exists():
+        if not self.sentinel.exists():
             raise InputError(f"{self.target}: a worker cannot see it; write the {self._kind.noun} to shared storage")
 
     def commit(self, write_marker: Callable[[Location], None]) -> None:
         target, staging, kind = self.target, self.staging, self._kind
-        self._give_way(unless=self.beacon.exists())
+        self._give_way(unless=self.sentinel.exists())
         write_marker(staging)
         self._is_whole = True
         # Each of two runs looks for the other after writing its own marker, so they cannot both go on.
         self._give_way(
-            unless=all(each in self._abandoned for each in self._other_whole_copies()) and self.beacon.exists()
+            unless=all(each in self._abandoned for each in self._other_whole_copies()) and self.sentinel.exists()
         )
         if kind.marker not in (staged := staging.files()):
             self._is_whole = False
