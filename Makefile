@@ -3,6 +3,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST := $(VENV)/lowest
 PYTEST := pytest --numprocesses 2 --dist loadfile
+QUICK_TESTS := tests/methods/test_iteration.py tests/methods/test_decisions.py tests/methods/test_polishing.py \
+	tests/partition/test_grid.py tests/solving/test_solve.py tests/test_public_surface.py
 DEMO := demo-output
 
 # Every Dask worker imports NumPy, Numba and Dask, which without cached bytecode is slow.
@@ -11,7 +13,7 @@ unexport PYTHONDONTWRITEBYTECODE
 # uv is faster, but does not read pip's settings, such as a private index.
 install = $(BIN)/uv pip install --quiet --python $(1)/bin/python $(2) || $(1)/bin/pip install --quiet $(2)
 
-.PHONY: demo test test-slow test-lowest lint clean
+.PHONY: demo test test-quick test-slow test-lowest lint clean
 
 demo: $(VENV)/.installed
 	$(BIN)/distlp generate ot $(DEMO)/transport --sources 300 --targets 300 --overwrite
@@ -21,6 +23,9 @@ demo: $(VENV)/.installed
 
 test: lint $(VENV)/dask-operator
 	$(BIN)/$(PYTEST) -m "not slow"
+
+test-quick: $(VENV)/.installed-dev
+	$(BIN)/$(PYTEST) -m "not slow" $(QUICK_TESTS)
 
 test-slow: $(VENV)/.installed-dev
 	$(BIN)/$(PYTEST) -m slow

@@ -63,7 +63,7 @@ class History:
     checks: list[Progress]
     """Thinned evenly, if there were thousands."""
     phases: dict[str, float]
-    """Seconds spent in each."""
+    """The seconds spent in each phase."""
     workers: list[WorkerLoad]
 
 

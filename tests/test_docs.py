@@ -3,6 +3,8 @@
 import json
 import re
 import shlex
+from importlib import import_module
+from operator import attrgetter
 from pathlib import Path
 
 import click
@@ -11,7 +13,7 @@ import pytest
 from distlp.cli.main import distlp as group
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), ROOT / "io/README.md", ROOT / "cluster/README.md"]
+PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), ROOT / "io/README.md", ROOT / "cluster/README.md"]
 
 
 def blocks(page, language):
@@ -60,3 +62,13 @@ def test_the_command_line_page_names_every_flag_of_solve_and_no_flag_that_does_n
     named = set(re.findall(r"--[a-z][a-z-]+", (ROOT / "docs/cli.md").read_text())) - {"--help"}
     assert named <= flags(*group.commands.values(), *group.commands["generate"].commands.values())
     assert flags(group.commands["solve"]) - named == {"path", "-q", "--guard"}
+
+
+def test_the_architecture_page_names_files_and_functions_that_exist():
+    page, package = (ROOT / "docs/architecture.md").read_text(), ROOT / "distlp"
+    paths = re.findall(r"`(\w+/[\w/.]+)`", page)
+    calls = re.findall(r"^\| `([\w/]+)\.py` \| `([\w.]+)` \|", page, re.MULTILINE)
+    assert len(paths) > len(calls) > 5
+    assert [path for path in paths if not (package / path).exists()] == []
+    for path, name in calls:
+        assert callable(attrgetter(name)(import_module("distlp." + path.replace("/", "."))))

@@ -49,7 +49,7 @@ def examine(cluster: ClusterOptions, device: DeviceChoice = "auto", dataset: Loc
         for check, (function, arguments) in checks.items():
             try:
                 findings = dict(zip(arguments, executor.run_each(function, arguments), strict=True))
-            except DistlpError as error:  # keep what is known so far; the team may be of no further use
+            except DistlpError as error:  # keep what is known so far; the executor may be of no further use
                 faults.append(f"{check.replace('_', '-')}: {error}")
                 break
             for rank, finding in findings.items():
@@ -87,7 +87,7 @@ def _check_kernels(shard: Shard) -> dict[str, Any]:
 
 
 def _check_dataset(shard: Shard, location: Location, nnz: int) -> dict[str, Any]:
-    """Open the dataset afresh, and read the start of this worker's share."""
+    """Open the dataset afresh, and read the start of this worker's slice."""
     from distlp.storage.datasets.reader import Dataset
 
     try:

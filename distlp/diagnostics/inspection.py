@@ -26,7 +26,7 @@ from distlp.system.memory import machine_limit, require_memory
 
 @dataclass
 class Range:
-    """Of a stream of numbers, and of the magnitudes of its finite nonzeros."""
+    """The range of a stream of numbers, and that of the magnitudes of its finite nonzeros."""
 
     least: float = math.inf
     greatest: float = -math.inf

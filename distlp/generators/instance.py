@@ -24,19 +24,19 @@ class Instance(Protocol):
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """For the manifest: enough to generate the same instance again."""
+        """What the manifest needs to generate the same instance again."""
 
     @property
     def sections(self) -> list[Section]: ...
 
     def entries(self, rows: range) -> Iterator[Entries]:
-        """Of some rows of one section, sorted by (row, col)."""
+        """The entries of some rows of one section, sorted by (row, col)."""
 
     def rows(self, index: Indices) -> Rows:
         """`index` is consecutive, and within one section."""
 
     def cols(self, index: Indices) -> Cols:
-        """`index` is consecutive."""
+        """The columns at these consecutive indices."""
 
 
 def index_pieces(indices: range, length: int = PIECE_LENGTH) -> Iterator[Indices]:

@@ -20,7 +20,7 @@ _INSTALL = "install distlp[cuda13] or distlp[cuda12]"
 class Gpu:
     name: str
     place: str
-    """Its host and PCI address."""
+    """The GPU's host and PCI address."""
     free_bytes: int
     total_bytes: int
     versions: dict[str, str]

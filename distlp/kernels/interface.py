@@ -1,4 +1,4 @@
-"""What a shard may ask of a device.
+"""What a tile may ask of a device.
 
 A *line* is a row or a column. A tile is stored by the lines of its *major* axis, in panels; the vectors
 of its *minor* axis stay whole. The matrix is never scaled: scaling lives in `Operands.preconditioner`, which is
@@ -141,7 +141,7 @@ class Backend(Protocol):
         """
 
     def rmatvec(self, matrix: Matrix, major: Array, out: Array, kind: Product, floors: Array | None = None) -> None:
-        """Add the panel's share of each minor line's product into `out`; complete after `reduce_threads`."""
+        """Add the panel's terms of each minor line's product into `out`; complete after `reduce_threads`."""
 
     def reduce_threads(self, out: Array, kind: Product) -> None:
         """Bring into `out` whatever `rmatvec` and `sweep` have held back."""
@@ -155,7 +155,7 @@ class Backend(Protocol):
     def sweep(
         self, matrix: Matrix, major: Operands, minor: Operands, sizes: StepSizes, age: int, *, is_multiplied: bool
     ) -> None:
-        """A panel's half of that step: gather (unless `major.product` is ready), update, and scatter
+        """A panel's half of that step: `matvec` (unless `major.product` `is_multiplied`), the update, and `rmatvec`
         into `minor.product`. Columns send 2 x+ - x, and rows their new y."""
 
     def run_steps(self, matrix: Matrix, major: Operands, minor: Operands, sizes: StepSizes, ages: range) -> bool:
@@ -172,7 +172,7 @@ class Backend(Protocol):
         """Residuals and objectives of `candidate`, given `product` of the other candidate."""
 
     def dot(self, first: Array, second: Array) -> float:
-        """It waits for the device."""
+        """The inner product, on the host."""
 
     def take_sums(self) -> Floats:
         """The sums so far, indexed by `Sum`, on the host. They start again from zero."""

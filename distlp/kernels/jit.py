@@ -55,7 +55,7 @@ def inlined(function: Function) -> Function:
 
 @cache
 def _digest(file: Path) -> str:
-    """Of the file, and of every module of the package that it imports, directly or through others."""
+    """A hash of the file, and of every module of the package that it imports, directly or through others."""
     package, sources, waiting = Path(__file__).parents[1], dict[Path, bytes](), [file]
     while waiting:
         if (file := waiting.pop()) not in sources and file.is_file():

@@ -1,4 +1,4 @@
-"""What a shard needs of the other shards. The runtime supplies it."""
+"""What a rank needs of the other ranks, in MPI's terms. `runtime.transports` supplies it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ class Communicator(Protocol):
 
 @dataclass
 class Traffic:
-    """Of a rank's all-reduces so far."""
+    """What a rank's all-reduces have cost so far."""
 
     bytes_sent: float = 0.0
     seconds: float = 0.0
@@ -30,11 +30,11 @@ class World(Protocol):
         """Send `outgoing[r]` to each rank r; return what each rank sent here. All ranks call it together."""
 
     def communicator(self, ranks: Sequence[int], device: Device) -> Communicator:
-        """Join the group of `ranks`, which all call this together."""
+        """A communicator among `ranks`, which all call this together."""
 
 
 class SingleRank:
-    """The peers, and the groups, of a team of one."""
+    """The `World`, and every `Communicator`, of a single process."""
 
     def __init__(self) -> None:
         self.rank, self.size, self.traffic = 0, 1, Traffic()

@@ -24,7 +24,7 @@ class Domain(Protocol):
         """The point of the set at which gradient'v is least, and infinite where there is no such point."""
 
     def maximiser(self, lines: LocalVectors, gradient: Array) -> Array:
-        """Likewise where it is greatest. The support function is its product with the gradient."""
+        """The point at which gradient'v is greatest. Its product with the gradient is the support function."""
 
     def recession_cone(self, lines: LocalVectors) -> LocalVectors:
         """The lines with the parameters of the set of directions in which this one is unbounded."""
@@ -62,7 +62,7 @@ class Box:
         return lines.replaced(lower=lower, upper=upper)
 
     def magnitude(self, lines: LocalVectors) -> Array:
-        """That of the lesser of the finite bounds that are not zero."""
+        """The least magnitude of a bound that is finite and not zero."""
         xp = self.xp
         least = xp.minimum(*(xp.where(size == 0.0, xp.inf, size) for size in self.bound_sizes(lines)))
         return xp.where(least < xp.inf, least, 0.0)

@@ -56,13 +56,13 @@ class Operator(Protocol):
 
 @dataclass
 class StoredMatrix(Operator):
-    """Its entries lie with the panels of the major space."""
+    """A sparse matrix whose entries lie with the panels of the major space."""
 
     backend: Backend
     major: Space
     minor: Space
     has_overwritten_product: bool = True
-    """Every product sets this. A method that leaves something in `PRODUCT` clears it, to learn if that still holds."""
+    """A method that leaves something in `PRODUCT` clears this, to learn whether that is still there."""
 
     def products(
         self,

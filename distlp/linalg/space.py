@@ -39,7 +39,7 @@ from distlp.storage.scratch import ScratchFile
 _ALIGNMENT = 256
 
 STEPPING = (ITERATE, ANCHOR, PRECONDITIONER, COST, LOWER, UPPER, MATRIX, CANDIDATE, PRODUCT)
-"""Who gets memory first: what every step writes, what it reads, the matrix, and what checks use."""
+"""The order in which vectors get memory: what every step writes, what it reads, the matrix, and what checks use."""
 PRICING = (COST, LOWER, UPPER, MATRIX)
 
 

@@ -26,7 +26,7 @@ class VectorSet(frozenset[str]):
 
 
 Vector: TypeAlias = VectorSet
-"""A set of one."""
+"""One vector, as a set of one name."""
 
 
 def named(name: str) -> Vector:
@@ -36,7 +36,7 @@ def named(name: str) -> Vector:
 COST, LOWER, UPPER, PRECONDITIONER, ITERATE, ANCHOR, CANDIDATE, PRODUCT = map(named, Operands._fields)
 """`Operands` says what each holds."""
 MATRIX = named("matrix")
-"""It is no vector, but is streamed like one."""
+"""The stored entries, which are streamed like a vector."""
 NONE = VectorSet()
 BOUNDS = LOWER | UPPER
 DATA = COST | BOUNDS | PRECONDITIONER

@@ -26,7 +26,7 @@ def as_html(fields: Mapping[str, str]) -> str:
 
 
 def summary(result: Mapping[str, Any]) -> dict[str, str]:
-    """Of what `result.json` holds, whichever release wrote it."""
+    """The main fields of `result.json` as text, whichever release wrote it."""
     steps = f"{result['iterations']:,} with {counted(result.get('restarts', 0), 'restart')}"
     if (resumed := result.get("resumed_from_iteration")) is not None:
         steps += f", resumed from step {resumed:,}"

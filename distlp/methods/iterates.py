@@ -1,4 +1,4 @@
-"""A tile's share of the iteration: start, advance, check, restart."""
+"""What every method does with a tile's iterates: start, project, measure, restart, save and restore."""
 
 from collections.abc import Iterable
 from enum import Enum, auto
@@ -31,14 +31,14 @@ def save(tile: Tile, snapshot: Snapshot | Vector, vector: Vector = CANDIDATE, *,
 def restore(
     tile: Tile, snapshot: Snapshot | Vector | None, vector: Vector = CANDIDATE, *, axes: Iterable[Axis] = Axis
 ) -> None:
-    """No snapshot stands for zero."""
+    """Set the vector to the snapshot, or to zero if that is None."""
     for axis in axes:
         for part in tile[axis].parts(NONE, vector):
             part[vector][...] = tile.backend.to_device(tile.snapshots.get(snapshot, axis, part)) if snapshot else 0.0
 
 
 def start(tile: Tile) -> Floats:
-    """Anchor at `point`, which at first is zero. Returns the sums that measure it."""
+    """Anchor at the iterate, which at first is zero. Returns the sums that measure it."""
     project(tile)
     restart(tile)
     return measure(tile)

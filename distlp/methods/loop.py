@@ -35,7 +35,7 @@ class Method(Protocol):
 
     State: ClassVar[type]
     vectors: ClassVar[tuple[Vector, ...]]
-    """Those that it keeps beside the ones that every space has."""
+    """The vectors that the method keeps beside those that every space has."""
     metric: ClassVar[tuple[Vector, ...]]
     """The vectors from which its steps take their lengths."""
     restart_rule: ClassVar[RestartRule]
@@ -61,7 +61,7 @@ class Method(Protocol):
 
 
 def no_checkpoint(iterations: int, *, is_last: bool) -> None:
-    """For a run that is not to be resumed."""
+    """The `Checkpoint` of a run that is not to be resumed."""
 
 
 @dataclass
@@ -76,7 +76,7 @@ class Loop:
     _steps_per_call: int = 1
 
     def run(self) -> tuple[Status, IterationStats]:
-        """A new run starts from the tiles' iterate. Any other goes on from where its checkpoint was written."""
+        """Iterate until a status is reached, from the tiles' iterate or from where a checkpoint was written."""
         status = None
         if not self.state.next_check:
             status = self._start()
@@ -107,7 +107,7 @@ class Loop:
         return status
 
     def _limit(self) -> Status | None:
-        """A checkpoint does not hold the candidate, so a run that resumes from this one repeats the check."""
+        """The limit that ends the run, if any. A checkpoint lacks the candidate, so a resumed run repeats the check."""
         iterations, last = self.state.stats.iterations, self.state.last_iteration
         if stop := self.budget.stop_reason(iterations):
             self.checkpoint(iterations, is_last=True)
@@ -149,7 +149,7 @@ class Loop:
         state.next_check = state.stats.iterations + min(SHORTEST_INTERVAL * (1 + lengthenings), LONGEST_INTERVAL)
 
     def _advance_to_next_check(self) -> IterationStats:
-        """The steps are cut into slices by the clock, to notice a stop in time. That changes no bit."""
+        """The steps are taken about a second's worth to a call, to notice a stop in time. That changes no bit."""
         state, budget = self.state, self.budget
         at_age_zero = state.anchored_at + self.method.steps_in_a_check
         last = min(

@@ -27,7 +27,7 @@ _SPACING = 2.0
 
 
 def polish(subproblems: Subproblems, test: StoppingTest, start: IterationStats) -> Outcome | None:
-    """None if it is not due. Unless it finds an optimum, the candidate is as it was, and only steps are counted."""
+    """Polish the candidate, or return None if that is not due. A failure leaves the candidate as it was."""
     executor, state, stats = subproblems.executor, subproblems.state, start
     if test.gap(start.kkt) > test.tol or start.iterations < state.next_polishing:
         return None

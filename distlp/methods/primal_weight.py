@@ -12,8 +12,8 @@ def next_weight(
 ) -> float:
     """At a restart, omega <- |y - y0| / |x - x0|, within safeguards.
 
-    A larger weight makes y travel further, which asks for a larger weight again. It also serves the rows
-    at the cost of the columns, so the `imbalance` of their errors pulls the other way. Where the travel
+    A larger weight makes y move further, which asks for a larger weight again. It also serves the rows
+    at the cost of the columns, so the `imbalance` of their errors pulls the other way. Where the displacement
     `is_noise` from rounding, the imbalance alone decides.
     """
     if is_noise:

@@ -85,4 +85,4 @@ class SolveState:
     method: MethodName
     working_set: WorkingSetState | None = None
     tile: TileState | None = None
-    """It is None between the rounds of a working set."""
+    """The solve in progress, which is None between the rounds of a working set."""

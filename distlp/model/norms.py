@@ -17,4 +17,4 @@ class Norms:
     least_primal: float = 0.0
     """The least norm of x in the scaled space that the bounds make noticeable; zero if that is not known."""
     least_dual: float = 0.0
-    """Likewise of y, from the costs."""
+    """The least noticeable norm of the scaled y, from the costs."""

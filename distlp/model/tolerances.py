@@ -5,15 +5,15 @@ GUARD_FACTOR = 100
 DISTANT_BOUND = 10
 """A column's bound counts as infinite in the guard if it is further from x than this many times |x|."""
 NEGLIGIBLE_FRACTION = 1e-12
-"""Nonzero bounds or costs may go unmet only if they carry no more than this share of the turnover."""
+"""Nonzero bounds or costs may go unmet only if they carry no more than this fraction of the turnover."""
 ZERO_OBJECTIVE = 10
 """An objective within this many times its estimated error of zero may be zero."""
 RAY_TOLERANCE = 1e-6
-"""A ray may violate a line by this share of the line's terms, times its gain's share of the gain's terms."""
+"""A ray may violate a line by this fraction of the line's terms, times its objective over that objective's terms."""
 ROUNDED_ENTRY = 1e-13
-"""Entries below this share of their line may be roundings of zero, and need not block a ray."""
+"""Entries below this fraction of their line may be roundings of zero, and need not block a ray."""
 RAY_MARGIN = 1e-12
-"""A ray's gain must exceed this share of all that was added up to get it."""
+"""A ray's objective must exceed this fraction of all that was added up to get it."""
 
 
 def waiving_factor(tol: float) -> float:
@@ -30,6 +30,6 @@ def price_allowance(total: float, norm: float) -> float:
 
 
 def objective_floors(gap_tol: float) -> tuple[float, float]:
-    """The least scale of an objective as a share of its terms, and that of one which may be zero."""
+    """The least scale of an objective as a fraction of its terms, and that of one which may be zero."""
     rounding = 1e-14 / gap_tol
     return max(1e-6, rounding), max(1e-4, rounding)

@@ -40,11 +40,11 @@ def squeezed(values: NDArray[Any]) -> NDArray[Any]:
 class _Batch:
     starts: Indices
     columns: list[Held]
-    """Sorted by bucket. A constant column has length 1."""
+    """The records, sorted by bucket. A constant column has length 1."""
 
 
 class Buckets:
-    """Records are sorted a batch at a time, so that each bucket's share of a write is not too small."""
+    """Records are sorted a batch at a time, so that each bucket's part of a write is not too small."""
 
     def __init__(self, count: int, spool: Spool, batch_length: int) -> None:
         self._count, self._spool = count, spool

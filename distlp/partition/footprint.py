@@ -1,4 +1,4 @@
-"""How many bytes the ranks of a plan hold, by the storage formats of the backends."""
+"""How many bytes the ranks of a partition hold, by the storage formats of the backends."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -23,11 +23,11 @@ class StorageTraits:
     value_bytes: int = 8
     """0 if all entries are equal, 4 if float32 holds each exactly."""
     data_vectors: tuple[int, int] = (3, 4)
-    """By `Axis`: how many of cost, lower, upper and step need a vector of their own."""
+    """By `Axis`: how many of cost, lower, upper and preconditioner need a vector of their own."""
 
 
 def traits_of(dataset: "Dataset") -> StorageTraits:
-    """As far as the Parquet footers tell, before any data is read."""
+    """The traits that the Parquet footers reveal, before any data is read."""
     rows = sum(not dataset.row_table.is_constant(column) for column in ("lower", "upper"))
     cols = sum(not dataset.col_table.is_constant(column) for column in ("cost", "lower", "upper"))
     return StorageTraits(0 if dataset.matrix_table.is_constant("value") else 8, (1 + rows, 1 + cols))
@@ -39,7 +39,7 @@ def vector_bytes(partition: Partition, traits: StorageTraits) -> Indices:
 
 
 def cpu_bytes(partition: Partition, traits: StorageTraits, threads: int) -> tuple[Indices, Indices]:
-    """By rank: while stepping, and at the peak, which comes in loading or in testing a ray."""
+    """Each rank's bytes while stepping, and at the peak, which comes in loading or in testing a ray."""
     entries, major, minor = partition.entries, partition.lines(partition.major), partition.lines(partition.major.other)
     strategies = [
         choose_strategy(TileShape(partition.major, int(major[rank]), int(minor[rank]), int(entries[rank]), 1), threads)

@@ -1,4 +1,4 @@
-"""How many bytes of GPU memory the ranks of a plan hold, and how many GPUs a problem needs."""
+"""How many bytes of GPU memory the ranks of a partition hold, and how many GPUs a problem needs."""
 
 from typing import Any
 
@@ -20,7 +20,7 @@ _PIECES_AT_ONCE = 5
 
 
 def gpu_bytes(partition: Partition, traits: StorageTraits) -> Indices:
-    """By rank: distlp's own arrays at their peak, without the reserve."""
+    """Each rank's bytes in distlp's own arrays at their peak, without the reserve."""
     entries, major, minor = partition.entries, partition.lines(partition.major), partition.lines(partition.major.other)
     panels = 1 + (partition.shared_lines(partition.major) > 0) + (entries + major) // loading.LARGEST_PANEL
     # Two copies of the indices and of the values, which both copies share if they are all equal.
@@ -37,7 +37,7 @@ def gpu_bytes(partition: Partition, traits: StorageTraits) -> Indices:
 
 
 def unstreamed_bytes(partition: Partition, traits: StorageTraits) -> Indices:
-    """By rank: what stays on the GPU when the panels are streamed. It is the minor axis's vectors, with
+    """What stays on each GPU when the panels are streamed: the minor axis's vectors, with
     three temporaries, a transposed panel's index pointers, and the kernels' partial sums."""
     axis = partition.major.other
     minor, lanes = partition.lines(axis), BLOCK_THREADS * blocks_for(int(partition.lines(partition.major).max()))
@@ -45,7 +45,7 @@ def unstreamed_bytes(partition: Partition, traits: StorageTraits) -> Indices:
 
 
 def gpus_needed(histogram: Histogram, gpu_memory: int, traits: StorageTraits) -> int | None:
-    """A count of GPUs whose plan fits beside the reserve, where one fewer does not. None if none is found."""
+    """A count of GPUs whose partition fits beside the reserve, where one fewer does not. None if none is found."""
     available, too_few, count = gpu_memory - RESERVE_BYTES, 0, 1
 
     def fits(gpus: int) -> bool:

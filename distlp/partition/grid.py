@@ -30,7 +30,7 @@ class AxisPartition:
     owner: Indices
     """Each bin's one rank, as a position within the band, or `SHARED`."""
     entries: Indices
-    """[bin, position within the band]"""
+    """The count of entries for each bin and each position within its band."""
 
     def lines_by_band(self, bands: int, owner: int) -> Indices:
         lines = np.zeros(bands, np.int64)
@@ -42,7 +42,6 @@ class AxisPartition:
 class Partition:
     grid: tuple[int, int]
     axes: tuple[AxisPartition, AxisPartition]
-    """By `Axis`."""
     by_columns: bool = False
     """Store by columns whatever the shape, as pricing needs."""
 
@@ -58,19 +57,19 @@ class Partition:
         return self.rank_at(axis, np.array(band), np.arange(self.grid[axis.other])).tolist()
 
     def shared_lines(self, axis: Axis) -> Indices:
-        """By rank."""
+        """How many shared lines each rank has."""
         lines = self.axes[axis].lines_by_band(self.grid[axis], SHARED)
         return self._by_rank(axis, np.repeat(lines[:, None], self.grid[axis.other], axis=1))
 
     def lines(self, axis: Axis) -> Indices:
-        """By rank, shared and private together."""
+        """How many lines each rank has, shared and private together."""
         split, bands = self.axes[axis], self.grid[axis]
         private = [split.lines_by_band(bands, position) for position in range(self.grid[axis.other])]
         return self.shared_lines(axis) + self._by_rank(axis, np.stack(private, axis=1))
 
     @property
     def entries(self) -> Indices:
-        """By rank."""
+        """How many entries each rank has."""
         entries = np.zeros(self.grid, np.int64)
         np.add.at(entries, self.axes[Axis.ROWS].band, self.axes[Axis.ROWS].entries)
         return entries.ravel()

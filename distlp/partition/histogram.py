@@ -1,4 +1,4 @@
-"""A coarse picture of where the entries lie: counts on a raster of row bins and column bins."""
+"""A coarse picture of where the entries lie: a count for each pair of a row bin and a column bin."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ class Bins:
 
 @dataclass(frozen=True)
 class Histogram:
-    """The raster's occupied cells, numbered row by row, and the entries in each."""
+    """The occupied pairs of bins, as cells numbered row by row, and the entries in each."""
 
     rows: Bins
     cols: Bins

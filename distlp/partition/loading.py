@@ -1,4 +1,4 @@
-"""Building a rank's tile from the shares of all ranks."""
+"""Building a rank's tile from the input slices of all ranks."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -59,7 +59,7 @@ class CrossedBounds:
 
 
 class TileLoader:
-    """All ranks use it together."""
+    """Shuffles the input to its owners and builds the tile. All ranks use it together."""
 
     def __init__(self, assignment: Assignment, world: World, meter: Meter) -> None:
         self._assignment, self._world, self._meter = assignment, world, meter
@@ -110,7 +110,7 @@ class TileLoader:
         return Tile.of_stored_matrix(backend, major=panels, minor=minor, snapshots=Snapshots(spooled))
 
     def load_point(self, tile: Tile, axis: Axis, pieces: Iterable[Values]) -> None:
-        """Set `point` from pieces that, over all ranks, give each line once and in the user's signs."""
+        """Set the iterate from pieces that, over all ranks, give each line once and in the user's signs."""
         sign = self._assignment.header.sign if axis is Axis.ROWS else 1.0
         self._done, self._total = 0, self.layouts[axis].length
         with self._buckets(axis) as buckets:

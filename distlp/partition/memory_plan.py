@@ -25,14 +25,14 @@ _BOTH_SPOOLS = 2 * _SPOOL_FRACTION
 
 @dataclass(frozen=True)
 class MemoryPlan:
-    """By default, everything is in memory."""
+    """How a rank spends its memory limit. By default, everything is in memory."""
 
     panel_bytes: float = math.inf
     resident_bytes: float = math.inf
-    """Of the panels' arrays."""
+    """How much of the panels' arrays stays in memory."""
     batch_length: int = PIECE_LENGTH
     spool_bytes: float = math.inf
-    """For names, and as much again for snapshots of the iterate."""
+    """What names may take in memory, and snapshots too."""
     spare_bytes: float = math.inf
     """What a working set may take. In a streamed tile, it comes out of `resident_bytes`."""
     scratch_bytes: int = 0
@@ -65,7 +65,7 @@ def plan_memory(
     held: list[float],
     gpus: list[DeviceMemory] | None,
 ) -> list[MemoryPlan]:
-    """By rank, like the lists. `held` is what a rank's share of the input occupies already."""
+    """A plan for each rank. `held` is what a rank's slice of the input occupies already."""
     entries, major, minor = partition.entries, partition.lines(partition.major), partition.lines(partition.major.other)
     ranks, least_panel = entries.size, least_panel_bytes(partition)
     # The size of the pieces that a rank handles at one time, which in a small problem are small too.

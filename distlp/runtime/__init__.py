@@ -1,1 +1,1 @@
-"""Teams of shards, in this process or on Dask workers, and the collectives between their members."""
+"""Running functions on the ranks, in this process or on Dask workers, and the transports between ranks."""

@@ -34,7 +34,7 @@ _QUIET_DASK = {
 }
 """Dask's own watching of itself takes a tenth of the cores on which local workers step in lockstep."""
 _KEEP_NANNIES = {"distributed.deploy.lost-worker-timeout": "3650d"}
-"""Otherwise a worker that is down again 15 s after it was lost is never restarted."""
+"""Without this, a worker that is down again 15 s after it was lost is never restarted."""
 
 
 @contextmanager
@@ -73,7 +73,7 @@ def connect(options: ClusterOptions, device: str = "cpu", watch: Callable[[], No
 def start_executor(
     client: Any, meter: Meter, watch: Callable[[], None] = lambda: None, workers: list[str] | None = None
 ) -> "Executor":
-    """Of the named workers, or else of all; or with no client, of this process."""
+    """An executor on the named workers, or else on all. With no client, it is on this process."""
     if client is None:
         from distlp.runtime.executor import LocalExecutor
 

@@ -1,4 +1,4 @@
-"""A team with one shard on each worker of a Dask cluster."""
+"""An executor with one rank on each worker of a Dask cluster."""
 
 import asyncio
 import importlib
@@ -34,7 +34,7 @@ class DaskExecutor(Executor):
     def __init__(
         self, client: Any, meter: Meter, watch: Callable[[], None] = lambda: None, workers: Iterable[str] | None = None
     ) -> None:
-        """Of all workers, unless some are named. `watch` is called during every wait, and may raise to end it."""
+        """Use all workers, unless some are named. `watch` is called during every wait, and may raise to end it."""
         self._client, self._scheduler, self._meter, self._watch = client, client.scheduler, meter, watch
         self._settings, self._token = Settings.from_dask(), uuid.uuid4().hex
         self._heartbeat: Future[Any] = Future()
@@ -102,7 +102,7 @@ class DaskExecutor(Executor):
     def _show_progress(self) -> None:
         if reports := list(self._progress.values()):
             phase = reports[0][0]
-            # Ranks that have not reported yet count as not started; ranks have about equal shares.
+            # Ranks that have not reported yet count as not started; ranks have about equal work.
             fraction = sum(done / total for name, done, total in reports if name == phase and total)
             self._meter(phase, fraction / self.size, 1.0)
 

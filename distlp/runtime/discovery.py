@@ -33,7 +33,7 @@ def wait_for_workers(client: Any, count: int, watch: Callable[[], None]) -> None
 
 
 def workers_after_loss(client: Any, count: int, watch: Callable[[], None]) -> list[str]:
-    """Those that answer, once there are `count` again or the time for replacements is up.
+    """The workers that answer, once there are `count` again or the time for replacements is up.
 
     The scheduler goes on listing a frozen worker for minutes, so its word is not enough.
     """

@@ -1,4 +1,4 @@
-"""The coordinator's handle on the shards. A single process is a team of one."""
+"""How the coordinator runs a function on every rank. A single process is one rank."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -18,7 +18,7 @@ Answer = TypeVar("Answer")
 
 
 class RankResources(NamedTuple):
-    """What falls to one rank when its host's cores and memory are shared out."""
+    """What falls to one rank when its host's cores and memory are divided."""
 
     host: str
     threads: int
@@ -37,7 +37,7 @@ class Executor(Protocol):
         """Call a function on the shards or tiles of the given ranks, all at once, each with its own arguments."""
 
     def default_resources(self) -> list[RankResources]:
-        """By rank."""
+        """What each rank may use unless the options say otherwise."""
 
     def close(self) -> None: ...
 

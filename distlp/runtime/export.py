@@ -45,7 +45,7 @@ class KeptSolution:
         self._held: dict[Axis, list[list[Held]]] = {}
 
     def keep(self, axis: Axis, pieces: Iterable[Values]) -> int:
-        """Returns their number. A piece's indices are consecutive, so the first is enough."""
+        """Store the pieces, and return their number. A piece's indices are consecutive, so the first is enough."""
         arrays = ((each.index[:1].copy(), each.value, each.companion) for each in pieces)
         self._held[axis] = [list(map(self._spool.put, each)) for each in arrays]
         return len(self._held[axis])

@@ -59,7 +59,7 @@ class Heartbeat:
 
 
 class Session(logging.Handler):
-    """It is a log handler too, to pass on what its thread has to say."""
+    """One rank's shard and its thread. It is a log handler too, to pass on what that thread has to say."""
 
     def __init__(self, worker: Any, token: str, rank: int, addresses: Sequence[str], settings: Settings) -> None:
         super().__init__()
@@ -93,7 +93,7 @@ class Session(logging.Handler):
         return await asyncio.wrap_future(self._thread.submit(self._answer, request))
 
     def _answer(self, request: bytes) -> Any:
-        """An error is an answer too."""
+        """Run the pickled call. An error is an answer too."""
         address = self.channels.addresses[self.channels.rank]
         try:
             self.channels.raise_if_aborted()
@@ -153,7 +153,7 @@ def open_session(
 
 
 async def _handle_request(key: str, action: str, request: bytes = b"") -> bytes | None:
-    """None says that this process has no such session."""
+    """The pickled answer, or None if this process has no such session."""
     if (session := _sessions.get(key)) is None:
         return None
     if action == Action.END and (freed := session.end()):

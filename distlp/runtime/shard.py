@@ -112,7 +112,7 @@ class Shard:
     # Loading
 
     def read_from(self, input_slice: InputSlice, dataset: Location | None) -> bool:
-        """Returns whether this rank can see the dataset, if the input is one."""
+        """Take this input. Returns whether the rank can see the dataset, if the input is one."""
         self._free_problem()
         self._input = input_slice
         return dataset is None or (dataset / MANIFEST).exists()
@@ -166,7 +166,7 @@ class Shard:
         problem.delivered_start, problem.is_warm = [], True
 
     def name_of(self, axis: Axis, index: int) -> str | None:
-        """None unless this rank has the line, and the line has a name."""
+        """The line's name, or None if it has none or is another rank's."""
         loader = self.problem.loader
         if (local := loader.layouts[axis].find(index)) is None or axis not in loader.names:
             return None

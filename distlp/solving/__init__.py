@@ -1,1 +1,1 @@
-"""A solve from end to end: form the team, load the problem, run the coordinator, hand over the answer."""
+"""A solve from end to end: start the ranks, load the problem, run a method, hand over the answer."""

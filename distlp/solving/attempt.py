@@ -1,4 +1,4 @@
-"""A solve on one team: load, presolve or resume, iterate, and cross over."""
+"""A solve on one set of workers: load, presolve or resume, iterate, and cross over."""
 
 import logging
 from dataclasses import dataclass, replace
@@ -51,7 +51,7 @@ class Attempt:
     checkpoints: "Checkpoints | None"
 
     def run(self) -> tuple[DistributedProblem, Result]:
-        """Afterwards the team's candidate is the answer."""
+        """Solve, and leave the answer as the tiles' candidate."""
         executor, record, stats = self.executor, self.record, IterationStats.before_start()
         record.basis = record.exact_ray = None
         held, presolves = self._load_whole()
@@ -108,7 +108,7 @@ class Attempt:
         return held, options.presolve == "on" and is_fresh
 
     def _load(self, source: Source, options: Options, start: WarmStart | None, *, stops: bool) -> DistributedProblem:
-        """Unless it `stops`, loading is finished in spite of an interrupt or the time limit."""
+        """Distribute the problem. An interrupt or the time limit cuts that short only if it `stops`."""
         self.cancellation.is_enabled, fingerprints = stops, self.checkpoints is not None
         with self.budget.stopwatch(Phase.LOADING):
             problem = distribute(self.executor, source, options, self.device, start, fingerprints=fingerprints)
@@ -159,7 +159,7 @@ class Attempt:
         return problem, status, stats
 
     def _move_to_device(self, source: Source) -> DistributedProblem:
-        """Load all columns again, now on the GPUs, and keep the team's `point`."""
+        """Load all columns again, now on the GPUs, and keep the iterate."""
         self.executor.on_tiles(iterates.start)
         self.executor.run(Shard.keep_only_solution)
         problem = self._load(source, replace(self.options, working_set="off"), None, stops=False)
@@ -167,7 +167,7 @@ class Attempt:
         return problem
 
     def _solve_reduced(self, original: Arrays) -> IterationStats:
-        """Leaves the postsolved point as the start. Returns the steps that were taken."""
+        """Presolve, solve, and leave the postsolved point as the start. Returns the steps that were taken."""
         record, stats = self.record, IterationStats.before_start()
         record.header, record.nnz, self.cancellation.is_enabled = original.header, original.nnz, False
         record.start_solving()
@@ -218,11 +218,11 @@ class Attempt:
         return None
 
     def _cross_over(self, problem: Arrays, context: Context, stats: IterationStats) -> IterationStats:
-        """The vertex stands only if it passes the stopping test too."""
+        """Go on to a vertex, which stands only if it passes the stopping test too."""
         from distlp.transforms.crossover import find_vertex
 
         x, y = vectors.copy_of_point(self.executor, problem.header)
-        with self.budget.stopwatch(Phase.SCALING):  # a working set and classic PDLP leave no units behind
+        with self.budget.stopwatch(Phase.SCALING):  # a working set and classic PDLP leave no scales behind
             norms = context.adjusted(precondition(self.executor, self.budget)[0])
         scales = vectors.copy_of_scales(self.executor, problem.header)
         vertex = find_vertex(problem, x, y, scales, self.record.test.tol, self.budget)

@@ -1,4 +1,4 @@
-"""Choosing the device on which a team computes, and making sure that it can."""
+"""Choosing the device on which the ranks compute, and making sure that they can."""
 
 import logging
 import math
@@ -48,7 +48,7 @@ def free_device_bytes(executor: Executor, device: Device) -> float:
 def device_memories(
     executor: Executor, device: Device, partition: Partition, histogram: Histogram, traits: StorageTraits
 ) -> list[DeviceMemory] | None:
-    """By rank, if the device has a memory of its own. Refuses a plan that does not fit even when streamed."""
+    """Each rank's GPU memory, if it has a GPU. A partition that does not fit even when streamed is refused."""
     if device != Device.CUDA:
         return None
     from distlp.partition.gpu_footprint import MOST_GPUS, RESERVE_BYTES, gpu_bytes, gpus_needed, unstreamed_bytes

@@ -1,4 +1,4 @@
-"""Getting a problem from its source into the team's tiles."""
+"""Getting a problem from its source into the ranks' tiles."""
 
 import logging
 from dataclasses import dataclass, replace

@@ -41,7 +41,7 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 MOST_FRUITLESS_ATTEMPTS = 5
-"""In a row, without a new checkpoint: the solve itself may be what kills the workers."""
+"""So many attempts in a row may end without a new checkpoint. The solve itself may be what kills the workers."""
 
 
 @dataclass
@@ -57,7 +57,7 @@ class Job:
     meter: Meter = no_meter
     keeps_vectors: bool = True
     interrupt: threading.Event = field(default_factory=threading.Event)
-    """Set it to stop at the next slice of steps, with the point reached."""
+    """Set it to stop within about a second, with the point reached."""
     began: float = field(default_factory=time.monotonic)
 
     def solve(self, open_source: Callable[[Meter], Source]) -> Result:

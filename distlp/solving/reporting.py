@@ -82,7 +82,7 @@ def explain_early_stop(status: Status, *, is_recovering: bool) -> str:
 
 
 def present_ray(executor: Executor, status: Status, *, is_exact: bool) -> str:
-    """Scale the team's ray to a largest component of 1, ready for export, and say where it weighs most."""
+    """Scale the tiles' ray to a largest component of 1, ready for export, and say where it weighs most."""
     axis, proviso = AXIS_OF[status], "" if is_exact else ", if negligible entries of the matrix count as zero"
     executor.run(rays.prepare_export, axis, 1 / max(executor.on_tiles(rays.make_candidate, Ray(axis))))
     partials = executor.on_tiles(rays.heaviest_lines, axis, _LINES_NAMED)

@@ -13,12 +13,12 @@ from distlp.runtime.shard import Shard
 from distlp.storage.scratch import remove_abandoned, require_scratch
 
 DELIVERED_FRACTION = 0.125
-"""Of the limit: what pieces that were sent to a rank may take while they wait for loading."""
+"""The fraction of a rank's memory that the pieces sent to it may take while they wait for loading."""
 
 
 @dataclass(frozen=True)
 class Resources:
-    """By rank."""
+    """Each rank's threads and bytes."""
 
     threads: list[int]
     memory: list[int]

@@ -76,14 +76,14 @@ class InMemory:
 
 
 def copy_of_point(executor: Executor, header: Header) -> tuple[Floats, Floats]:
-    """x and y, while the team keeps its tiles."""
+    """Fetch x and y, while the ranks keep their tiles."""
     tables = ((Axis.COLS, header.cols), (Axis.ROWS, header.rows))
     x, y = (assemble(chain(*executor.run(Shard.solution, axis)), slice(0, length))[0] for axis, length in tables)
     return x, y
 
 
 def copy_of_scales(executor: Executor, header: Header) -> list[Floats]:
-    """The scaling's, by `Axis`."""
+    """Fetch the rows' and the columns' scales."""
     scales = [np.ones(header.rows), np.ones(header.cols)]
     for axis in Axis:
         for index, values in chain(*executor.on_tiles(scaling.scales_of, axis)):

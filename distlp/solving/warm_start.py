@@ -27,7 +27,7 @@ _NAMES = {Axis.ROWS: ("y", "rows"), Axis.COLS: ("x", "columns")}
 class WarmStart:
     solution: Location | None
     arrays: tuple[Any, Any]
-    """By `Axis`, unless there is a solution directory. Either may be None."""
+    """y and x, unless there is a solution directory. Either may be None."""
     weight: float | None = None
 
     @classmethod
@@ -54,7 +54,7 @@ class WarmStart:
             self._of_axis(header, axis)
 
     def apply(self, executor: Executor, header: Header) -> None:
-        """Set the team's `point`."""
+        """Make it the tiles' iterate."""
         for axis in Axis:
             point = self._of_axis(header, axis)
             if self.solution is not None:

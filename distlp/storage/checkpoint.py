@@ -32,7 +32,7 @@ _SENTINEL = "started"
 _AXES = dict.fromkeys(("rows", "set_rows"), Axis.ROWS) | dict.fromkeys(("cols", "set_cols", "best_set_cols"), Axis.COLS)
 
 Sums = Counter[str]
-"""By "table/column": a checksum of its records, to which each adds its share in any order."""
+"""A checksum for each "table/column", which is a sum over its records in any order."""
 
 
 class Damaged(InputError):
@@ -50,7 +50,7 @@ class CheckpointDirectory:
         return {name: int(match[1]) for name in self.root.names() if (match := _NAME.fullmatch(name))}
 
     def committed(self) -> list[Location]:
-        """The newest first."""
+        """The finished checkpoints, newest first."""
         numbers = self._numbers()
         folders = (self.root / name for name in sorted(numbers, key=lambda name: (-numbers[name], name)))
         return [folder for folder in folders if (folder / DOCUMENT).exists()]
@@ -66,7 +66,7 @@ class CheckpointDirectory:
         return folder
 
     def commit(self, folder: Location, fields: Mapping[str, Any], damaged: Iterable[str]) -> None:
-        """Then remove all but the newest two that are not known to be `damaged`."""
+        """Write the document, and remove all but the newest two that are not known to be `damaged`."""
         document = {"format": FORMAT, "version": VERSION, "writer": f"distlp {__version__}", **fields}
         write_document(folder / DOCUMENT, {**document, "crc32": _crc(document)}, durable=True)
         with suppress(StorageError):  # the next commit tries again
@@ -84,7 +84,7 @@ def sentinel(folder: Location) -> Location:
 
 
 def discard_unfinished(folder: Location) -> None:
-    """Only the store can say whether it is: a write that seemed to fail may have taken effect."""
+    """Remove the folder unless the store has its document: a write that seemed to fail may have taken effect."""
     with suppress(StorageError):  # the next checkpoint tries again
         if not (folder / DOCUMENT).exists():
             folder.remove_tree()

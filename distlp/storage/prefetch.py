@@ -8,7 +8,7 @@ Item = TypeVar("Item")
 
 
 def prefetched(items: Iterable[Item]) -> Iterator[Item]:
-    """None must not be among the items."""
+    """The items, read ahead on a thread. None must not be among them."""
     remaining = iter(items)
     with ThreadPoolExecutor(1, "distlp-prefetch") as reader:
         coming = reader.submit(next, remaining, None)

@@ -68,7 +68,7 @@ def _bytes_of(array: NDArray[Any]) -> NDArray[np.uint8]:
 
 @contextmanager
 def scratch_directory(parent: str | None = None) -> Iterator[str]:
-    """For files that need names. It is locked while in use, and those that nobody holds are removed."""
+    """A directory for files that need names. It is locked while in use, and those that nobody holds are removed."""
     parent = parent or tempfile.gettempdir()
     with storage_errors(parent):
         remove_abandoned(parent)

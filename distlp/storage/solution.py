@@ -132,7 +132,7 @@ def read_result(root: Location) -> dict[str, Any]:
 
 
 def require_same_result(root: Location, written: Mapping[str, Any]) -> None:
-    """For vectors that are read later: another solve may have replaced the directory."""
+    """Raise if another solve has replaced the directory since its result was written."""
     if read_result(root) != written:
         raise InputError(f"{root}: now holds another solution; fetch a result's vectors before replacing it")
 

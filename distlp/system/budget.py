@@ -14,11 +14,11 @@ STOPS = (Status.INTERRUPTED, Status.ITERATION_LIMIT, Status.TIME_LIMIT)
 @dataclass(frozen=True)
 class Budget:
     deadline: float = math.inf
-    """On the clock of `time.monotonic`."""
+    """When to stop, on the clock of `time.monotonic`."""
     iterations: float = math.inf
     interrupt: threading.Event = field(default_factory=threading.Event)
     meter: Meter = no_meter
-    """Told how the work between two checks goes, which on a giant problem takes minutes."""
+    """It is told how the work between two checks goes, which on a giant problem takes minutes."""
     stopwatch: Stopwatch = field(default_factory=Stopwatch)
 
     def stop_reason(self, iterations: int = -1) -> Status | None:

@@ -11,7 +11,7 @@ _OWN_GROUPS, _ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def memory_limits() -> Iterator[int]:
-    """In bytes."""
+    """The limits of all enclosing groups, in bytes."""
     for folder in _folders("memory"):
         for name in ("memory.max", "memory.limit_in_bytes"):
             with suppress(OSError, ValueError):  # absent, or "max"
@@ -19,7 +19,7 @@ def memory_limits() -> Iterator[int]:
 
 
 def cpu_quotas() -> Iterator[float]:
-    """In cores."""
+    """The quotas of all enclosing groups, in cores."""
     for folder in _folders("cpu"):
         for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
             with suppress(OSError, ValueError):
@@ -29,7 +29,7 @@ def cpu_quotas() -> Iterator[float]:
 
 
 def _folders(controller: str) -> Iterator[Path]:
-    """Of this process's group and of the groups above it, in either version of cgroups."""
+    """The folders of this process's group and of the groups above it, in either version of cgroups."""
     with suppress(OSError):
         for line in _OWN_GROUPS.read_text().splitlines():
             _, controllers, path = line.split(":", 2)

@@ -20,7 +20,7 @@ _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12, "ki": 2**10, "
 
 
 def parse_bytes(amount: Any, name: str = "memory_limit") -> int | None:
-    """From a number of bytes, or from text such as "2GB" or "1.5 GiB"."""
+    """Read a number of bytes, or text such as "2GB" or "1.5 GiB"."""
     if amount is None:
         return None
     number = amount

@@ -21,7 +21,7 @@ from distlp.transforms.highs import finishes, highs_with, solution_of
 
 _STATUS_NAMES = np.array(["lower", "basic", "upper", "zero", "lower"])  # by HighsBasisStatus
 _NOISE, _ROUNDING = 1e-6, 1e-11
-"""Of the first-order point beside its largest value, and of a vertex beside its typical one."""
+"""The noise in the first-order point relative to its largest value, and in a vertex relative to its typical one."""
 
 
 Vertex = tuple[Floats, Floats, Basis]

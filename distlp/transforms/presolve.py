@@ -1,4 +1,4 @@
-"""Presolve and postsolve by HiGHS. They only supply a start: the verdict is taken on the original problem."""
+"""Presolve and postsolve by HiGHS. They only supply a start: the stopping test is applied on the original problem."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from distlp.transforms.highs import ENTRY_BYTES, finishes, highs_with, norms_of,
 logger = logging.getLogger(__name__)
 
 AUTO_BYTES = ENTRY_BYTES * 10_000_000
-"""Larger problems are not gathered unless presolve is asked for."""
+"""Larger problems are not loaded whole unless presolve is asked for."""
 _FEWEST_ENTRIES = 50_000
 _LEAST_REMOVABLE = 0.15
 
@@ -35,7 +35,7 @@ def looks_worthwhile(problem: Arrays) -> bool:
 @dataclass(frozen=True)
 class Reduction:
     problem: Arrays
-    """A minimisation."""
+    """The reduced problem, as a minimisation."""
     norms: Norms
     """The original's, so that the stopping test means nearly the same on both."""
     _highs: Any
@@ -43,7 +43,7 @@ class Reduction:
 
     @classmethod
     def of(cls, original: Arrays, budget: Budget) -> Reduction | None:
-        """None if nothing is removed, or if HiGHS finds no optimum: the proof has to be on the original."""
+        """Presolve. It gives None if nothing is removed or there is no optimum: the proof has to be on the original."""
         from highspy import HighsPresolveStatus
         from scipy.sparse import csc_array
 

@@ -1,4 +1,4 @@
-"""What it takes to turn one distributed problem into another, without gathering either."""
+"""What it takes to turn one distributed problem into another, with neither in one process."""
 
 from typing import Protocol
 

@@ -49,7 +49,7 @@ class _Violations:
 
 class Guard:
     def __init__(self, header: Header, tol: float, gap_tol: float) -> None:
-        """It is applied at these tolerances, and at the tighter ones at which PDLP's test is waived."""
+        """The guard is applied at these tolerances, and at the tighter ones at which PDLP's test is waived."""
         self._sign, self._offset, self._gap_tol = header.sign, header.offset, gap_tol
         self._factors = 1.0, tolerances.waiving_factor(tol)
         self._rows, self._cols = ([_Violations(noun, tol / f) for f in self._factors] for noun in ("row", "column"))

@@ -17,7 +17,7 @@ from tests.methods.test_certificates import infeasible
 from tests.problems import highs_optimum, random_problem
 from tests.streaming import force_streaming
 
-SAMPLES = Path(__file__).parents[2] / "io" / "samples" / "v1"
+SAMPLES = Path(__file__).parents[2] / "io" / "samples"
 PROBLEM = random_problem(50, 30, 60, spread=2)
 POLISHED = {"polish": True, "gap_tol": 0.1}
 KINDS = {
@@ -47,7 +47,7 @@ def assert_same_bits(found, expected):
     assert (found.x.tobytes(), found.y.tobytes()) == (expected.x.tobytes(), expected.y.tobytes())
 
 
-def solve_in_legs(problem, root, limits, **options):
+def solve_with_stops(problem, root, limits, **options):
     """Returns the last result, and the state at each stop."""
     states, resumed = [], None
     for limit in limits:
@@ -64,7 +64,7 @@ def test_a_run_cut_anywhere_ends_with_the_same_bits(tmp_path, kind):
     problem, options = KINDS[kind]
     whole = distlp.solve(problem, tol=1e-8, **options)
     limits = sorted({0, 1, 40, 41, 200, *np.linspace(50, whole.iterations - 1, 9, dtype=int).tolist()})
-    result, states = solve_in_legs(problem, tmp_path, limits, tol=1e-8, **options)
+    result, states = solve_with_stops(problem, tmp_path, limits, tol=1e-8, **options)
     assert_same_bits(result, whole)
     assert len(folders(tmp_path)) == 2
     if kind == "polishing":
@@ -91,7 +91,7 @@ def test_the_search_for_a_second_ray_is_repeated_after_a_stop(tmp_path):
 def test_the_refinement_of_a_ray_is_repeated_after_a_stop(tmp_path, monkeypatch):
     monkeypatch.setattr("distlp.methods.certificates.coordinator._FIRST_REFINEMENT", 80)
     whole = distlp.solve(problem := infeasible(3, 30, 45))
-    result, states = solve_in_legs(problem, tmp_path, range(90, whole.iterations, 30))
+    result, states = solve_with_stops(problem, tmp_path, range(90, whole.iterations, 30))
     assert any(map(is_in_subproblem, states))
     assert_same_bits(result, whole)
 
@@ -130,21 +130,21 @@ def test_a_signal_between_any_two_calls_costs_no_bit_and_only_a_subproblems_step
             assert goes_back or (resumed.resumed_from_iteration or 0) >= stopped.iterations - 1
             assert_same_bits(resumed, whole)
             interrupted += 1
-        else:  # the signal came in the last block
+        else:  # the signal came in the last steps
             assert_same_bits(stopped, whole)
     assert interrupted >= 0.75 * len(moments) > 15
 
 
 def test_streamed_tiles_resume_to_the_same_bits(tmp_path, monkeypatch):
     force_streaming(monkeypatch)
-    assert_same_bits(solve_in_legs(PROBLEM, tmp_path, [55, 130], **POLISHED)[0], distlp.solve(PROBLEM, **POLISHED))
+    assert_same_bits(solve_with_stops(PROBLEM, tmp_path, [55, 130], **POLISHED)[0], distlp.solve(PROBLEM, **POLISHED))
 
 
 @pytest.mark.parametrize("kind", ["tall", "working set"])
 def test_workers_resume_to_the_same_bits(tmp_path, client_with, kind):
     problem, options = KINDS[kind]
     options = {**options, "client": client_with(2)}
-    assert_same_bits(solve_in_legs(problem, tmp_path, [55], **options)[0], distlp.solve(problem, **options))
+    assert_same_bits(solve_with_stops(problem, tmp_path, [55], **options)[0], distlp.solve(problem, **options))
 
 
 @pytest.mark.slow
@@ -267,10 +267,13 @@ def test_misplaced_options_are_refused(tmp_path, client_with):
             distlp.solve(PROBLEM, **options)
 
 
-@pytest.mark.parametrize("sample", ["checkpoint-polishing", "checkpoint-working-set"])
-def test_the_frozen_checkpoints_resume(tmp_path, sample):
-    problem, root = distlp.read(SAMPLES / "dataset"), shutil.copytree(SAMPLES / sample, tmp_path / "saved")
-    written = json.loads((folders(root)[-1] / "checkpoint.json").read_text())
-    result = distlp.solve(problem, tol=1e-8, checkpoint=root)
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("kind", ["polishing", "working-set", "pdlp"])
+def test_the_frozen_checkpoints_resume(tmp_path, kind, version):
+    problem = distlp.read(SAMPLES / "v1/dataset")
+    root = shutil.copytree(SAMPLES / f"v{version}/checkpoint-{kind}", tmp_path / "saved")
+    written = newest_in(root)
+    assert written["version"] == version
+    result = distlp.solve(problem, tol=1e-8, checkpoint=root, method=written["state"]["method"])
     assert result.resumed_from_iteration == written["iterations"] > 0
     assert result.objective == pytest.approx(highs_optimum(problem), rel=1e-6)

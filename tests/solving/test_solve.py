@@ -84,7 +84,7 @@ def test_a_limit_returns_the_best_point_and_says_how_good_it_is(tmp_path, monkey
 def test_a_layout_gives_the_same_bits_on_every_run_however_it_is_sliced(monkeypatch):
     problem = random_problem(22, 300, 400, density=0.4)
     first = distlp.solve(problem, threads=3, iteration_limit=450)
-    monkeypatch.setattr("distlp.methods.loop._SLICE_SECONDS", 0)
+    monkeypatch.setattr("distlp.methods.loop._SECONDS_PER_CALL", 0)
     np.testing.assert_array_equal(distlp.solve(problem, threads=3, iteration_limit=450).x, first.x)
 
 

@@ -13,7 +13,7 @@ from distlp.storage.stores.location import Location
 from distlp.verification.verdict import verify
 from tests.problems import assert_same_problem
 
-SAMPLES = sorted((Path(__file__).parents[2] / "io/samples").iterdir())
+SAMPLES = sorted(dataset.parent for dataset in (Path(__file__).parents[2] / "io/samples").glob("*/dataset"))
 
 
 @pytest.mark.parametrize("sample", SAMPLES, ids=lambda path: path.name)

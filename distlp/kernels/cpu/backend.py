@@ -18,7 +18,7 @@ from distlp.model.pieces import Floats
 
 class CpuMatrix(NamedTuple):
     lines: Lines
-    transposed: Lines  # `lines` again when the strategy scatters, and then unused
+    transposed: Lines  # `lines` again in a one-pass strategy, and then unused
 
 
 class CpuBackend:

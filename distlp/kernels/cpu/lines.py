@@ -1,6 +1,6 @@
 """The CPU's sparse format: blocks of lines, and within a block, runs of lines of equal length.
 
-A block is small enough to stay in cache from its gather to its scatter. A run needs no index pointers,
+A block is small enough to stay in cache from its product to its transposed product. A run needs no index pointers,
 and its loops have a fixed trip count, which the branch predictor learns or the compiler unrolls.
 """
 

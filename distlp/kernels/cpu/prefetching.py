@@ -39,7 +39,7 @@ def _address(vector: Floats) -> Any:
 
 @inlined
 def addresses_of(vectors: Operands) -> Any:
-    """Of what a step reads."""
+    """Where the vectors that a step reads lie."""
     data = _address(vectors.cost), _address(vectors.lower), _address(vectors.upper), _address(vectors.preconditioner)
     return (_address(vectors.iterate), _address(vectors.anchor), *data)
 

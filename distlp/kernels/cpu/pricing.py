@@ -34,11 +34,11 @@ class Point(NamedTuple):
     members: Indices
     """The columns in the set, in order."""
     x: Floats
-    """Of the members, from their rest."""
+    """The members' values, measured from their rest."""
     row_loads: Floats
     """The reciprocal of each row's size. A column has room to move until it has loaded its rows by about 1."""
     cost_load: float
-    """Likewise for the objective."""
+    """The reciprocal of the objective's size."""
 
 
 class Shortlists(NamedTuple):

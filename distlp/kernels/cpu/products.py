@@ -1,4 +1,4 @@
-"""Products of a block of lines with a vector: gathering along the lines, or scattering across them.
+"""Products of a block of lines with a vector: along the lines (matvec), or across them (rmatvec).
 
 Positions are unsigned throughout, so that Numba emits no test for negative indices.
 """
@@ -167,7 +167,7 @@ def block_span(lines: Lines, block: Any) -> tuple[Any, Any]:
 def multiply(
     thread: int, lines: Lines, major: Floats, minor: Floats, floors: Floats, across: bool, kind: int, spill: Floats
 ) -> None:
-    """This thread's share of a product: added to `minor` when `across`, else written to `major`."""
+    """Do this thread's part of a product: add it to `minor` when `across`, else write it to `major`."""
     if across and thread > 0:
         minor = spill[thread - 1]
     for block in range(lines.thread_blocks[thread], lines.thread_blocks[thread + 1]):

@@ -19,7 +19,7 @@ BUFFERS = 5
 
 
 class Workspace(NamedTuple):
-    spill: Floats  # an accumulator of the minor length for each thread but the first, if they scatter
+    spill: Floats  # an accumulator of the minor length for each thread but the first, in a one-pass strategy
     buffers: Floats  # [thread, BUFFERS, BLOCK_LINES]
     barrier: NDArray[np.int64]
     aborted: NDArray[np.int64]
@@ -159,7 +159,7 @@ def take_steps(
     last_age: int,
     work: Workspace,
 ) -> None:
-    """This thread's share of whole steps, or of one part of a step.
+    """Do this thread's part of whole steps, or of one stage of a step.
 
     One entry iterate serves every task because each would compile its own copy of the helpers.
     """

@@ -14,7 +14,7 @@ from distlp.kernels.interface import Array, Product, checked_floors
 
 class CudaMatrix(NamedTuple):
     lines: Any
-    transposed: Any  # stored, because cuSPARSE's transposed mode scatters with atomics
+    transposed: Any  # stored, because cuSPARSE's transposed mode adds with atomics
 
 
 def pack(lines: Any) -> list[NDArray[Any]]:
@@ -105,7 +105,7 @@ class Products:
         library.check_status(self._run_spmv(*arguments, workspace.data.ptr))
 
     def _workspace_of(self, byte_count: int) -> Array:
-        """It has stopped growing by the first step, because set-up makes every kind of product."""
+        """cuSPARSE's workspace has stopped growing by the first step, because set-up makes every kind of product."""
         if self._workspace.nbytes < byte_count:
             self._workspace = self._cupy.empty(-(-byte_count // 8))
         return self._workspace

@@ -36,14 +36,14 @@ _NOISE_LEVELS = (1e-12, 1e-9, 1e-7, 1e-5, 1e-3)
 
 
 class RaySearch:
-    """When it gives a status, the ray is the tiles' candidate on its axis."""
+    """The main run's search for rays. When it gives a status, the ray is the tiles' candidate on its axis."""
 
     def __init__(self, subproblems: Subproblems, state: RaySearchState, first_iteration: int) -> None:
         self._subproblems, self._executor = subproblems, subproblems.executor
         self._state, self._first = state, first_iteration
 
     def test(self, stats: IterationStats) -> Status | None:
-        """It tries ever more seldom, and only on an axis whose infeasibility has stopped falling fast."""
+        """Try the iterates' drift as a ray: ever more seldom, and only on an axis whose infeasibility has stalled."""
         state = self._state
         if (iterations := stats.iterations - self._first) < state.next_try:
             return None

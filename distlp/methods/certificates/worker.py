@@ -1,7 +1,7 @@
-"""A tile's share of testing a direction as a proof that the problem has no optimum.
+"""Testing a direction, on a tile, as a proof that the problem has no optimum.
 
 A direction in y (on the rows) may prove the primal infeasible; one in x may improve the objective for
-ever. Either has a *gain*, and on the other axis *violations* that an exact proof would not have. Directions
+ever. Either has an objective, and on the other axis violations that an exact proof would not have. Directions
 are formed on the fly from the iterates. This is rare work, so it is plain array code for any device.
 """
 
@@ -32,7 +32,7 @@ class Ray:
     cutoff: float = 0.0
     """Components smaller than this in the scaled space count as noise, and are dropped."""
     is_exact: bool = True
-    """If not, it may violate the lines that `mark_negligibly_met_lines` has marked."""
+    """An inexact ray may violate the lines that `mark_negligibly_met_lines` has marked."""
 
     @property
     def reads(self) -> VectorSet:
@@ -52,15 +52,15 @@ class Ray:
 
 class RayStats(IntEnum):
     OBJECTIVE = 0
-    TERMS = 1  # the sum of the magnitudes of the gain's terms
+    TERMS = 1  # the sum of the magnitudes of the objective's terms
     SQUARED_LENGTH = 2  # in the scaled space
-    WEIGHTED_VIOLATION = 3  # how much of the gain the violations explain, at the other axis's current point
-    ROUNDING = 4  # what the products' rounding errors are proportional to, in the gain
-    WORST = 5  # the largest violation as a share of the terms that it is the sum of: a maximum, not a sum
+    WEIGHTED_VIOLATION = 3  # how much of the objective the violations explain, at the other axis's current point
+    ROUNDING = 4  # what the products' rounding errors are proportional to, in the objective
+    WORST = 5  # the largest violation relative to its line's terms: a maximum, not a sum
 
 
 def measure(tile: Tile, ray: Ray, *, thorough: bool) -> Floats:
-    """The last two items of evidence take a second product, and are zero unless `thorough`."""
+    """This rank's `RayStats`. The last two take a second product, and are zero unless `thorough`."""
     xp, totals = tile.backend.xp, np.zeros(len(RayStats))
 
     def add(item: RayStats, terms: Array) -> None:
@@ -139,7 +139,7 @@ def _objective_terms(space: Space, direction: Array, vectors: LocalVectors) -> A
 def mark_empty_lines(tile: Tile, least_objective: float) -> list[int]:
     """Make the candidate the ray of the lines without entries that are a proof by themselves.
 
-    It comes between scaling, which left `unit` positive, and the start. Returns their number, by axis.
+    It comes between scaling, which left `SCALE` positive, and the start. Returns their number, by axis.
     """
     xp, counts = tile.backend.xp, [0, 0]
     for axis in Axis:

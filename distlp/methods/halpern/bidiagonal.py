@@ -1,4 +1,4 @@
-"""A tile's share of estimating the scaled matrix's norm. It borrows the candidate's memory until `finish`."""
+"""Golub-Kahan bidiagonalisation of the scaled matrix, on a tile. It borrows the candidate's memory until `finish`."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ _BASIS = named("basis")
 
 
 def start(tile: Tile) -> float:
-    """Begin Golub-Kahan bidiagonalisation from a vector on the minor axis; returns its squared norm."""
+    """Begin from a random vector on the minor axis. Returns its squared norm."""
     for space in tile:
         space.rename(CANDIDATE, _BASIS)
     backend, minor = tile.backend, tile.minor

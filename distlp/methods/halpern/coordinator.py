@@ -89,7 +89,7 @@ class Halpern:
         return self._choose_step_size()
 
     def _choose_step_size(self) -> float:
-        """It is called at the anchor, and returns the error there."""
+        """Set the step size for the epoch that begins. Returns the error at its anchor."""
         state = self._state
         self._run.step_size = longest_step(self._executor, self._budget) if state.estimates_norm else SAFE_STEP
         state.owes_norm = state.estimates_norm and self._budget.stop_reason() is not None

@@ -17,7 +17,7 @@ _ACCURACY = 1e-2
 _FEWEST_PRODUCTS, _MOST_PRODUCTS = 20, 60
 _SHORTFALL = 1.05
 """After k = 30 pairs of products from a random start in n dimensions, the squared estimate is short by more
-than a share e with probability below 1.65 sqrt(n) exp(-(2k - 1) sqrt(e)): here 1e-3 for n = 1e9."""
+than a fraction e with probability below 1.65 sqrt(n) exp(-(2k - 1) sqrt(e)): here 1e-3 for n = 1e9."""
 
 
 def should_estimate_norm(
@@ -59,7 +59,7 @@ def _estimate_norm(executor: Executor, budget: Budget) -> float:
 
 
 def largest_singular_value(diagonals: list[float]) -> tuple[float, float]:
-    """Of the bidiagonal matrix with these alternating entries, and how far a true one is at most.
+    """That of the bidiagonal matrix with these alternating entries, and a bound on its distance to one of A's.
 
     The singular values are the eigenvalues of the tridiagonal matrix with these entries beside a zero
     diagonal; the last entry only bounds the error.

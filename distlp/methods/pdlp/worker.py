@@ -1,4 +1,4 @@
-"""A tile's share of classic PDLP: plain PDHG steps of adaptive size, and their running average."""
+"""Classic PDLP on a tile: plain PDHG steps of adaptive size, and their running average."""
 
 import math
 from typing import NamedTuple
@@ -100,7 +100,7 @@ def measure(tile: Tile, vector: Vector) -> Floats:
 
 
 def squared_displacement(tile: Tile) -> Floats:
-    """By axis: from the anchor to the candidate, in the scaled space."""
+    """For each axis, the squared distance from the anchor to the candidate, in the scaled space."""
     sums = np.zeros(2)
     for axis in Axis:
         for part in tile[axis].parts(PRECONDITIONER | ANCHOR | CANDIDATE):

@@ -22,16 +22,16 @@ _WIDE_PASSES, _NARROW_PASSES = 2, 2
 _ODD_SPREAD = 1e6
 """The units are *odd* if the largest entries of two rows, or of two columns, differ this much."""
 _MOST_WIDE_PASSES, _SETTLED = 30, 1.1
-"""Odd units get up to so many wide passes. These end once no unit changes by this factor."""
+"""Odd units get up to so many wide passes. These end once no scale changes by this factor."""
 _NEGLIGIBLE, _NEGLIGIBLE_IN_ODD_UNITS = 2.0**-20, 2.0**-42
-"""Of a scaled entry. In odd units a real one can look small too. No power of ten lies just on these lines."""
+"""A smaller scaled entry is negligible. In odd units a real one can look small too. Neither is near a power of ten."""
 _RUIZ_PASSES = 3
 _UNCHANGED = 1 + 1e-9
 _MOST_ABOVE_FORCED = 1e3
 
 
 def precondition(executor: Executor, budget: Budget) -> tuple[Norms, float]:
-    """Returns the norms for the stopping test, and the first primal weight."""
+    """Scale the tiles' problem. Returns the norms for the stopping test, and the first primal weight."""
     budget.meter("scaling", 0, None)
     executor.on_tiles(worker.begin)
     _find_scales(executor, budget)
@@ -43,7 +43,7 @@ def precondition(executor: Executor, budget: Budget) -> tuple[Norms, float]:
 
 
 def norms_and_weight(executor: Executor) -> tuple[Norms, float]:
-    """The same two, in the scaled space as it is now."""
+    """The norms and the primal weight that the scaled bounds and costs suggest."""
     rows, columns, costs = _collect(executor, ROUNDED_ZERO)
     if not (rows + columns).least or not costs.least:  # all of them may be that small
         small_rows, small_columns, small_costs = _collect(executor, 0.0)
@@ -68,10 +68,10 @@ def _expected_sizes(rows: Magnitudes, columns: Magnitudes, costs: Magnitudes) ->
 
 
 def _find_scales(executor: Executor, budget: Budget) -> None:
-    """In odd units, a short line's negligible entries can pass for real ones.
+    """Centre the lines' entries on 1, and then lift the lines that were pushed down.
 
-    Its real entries are then huge, and push down the lines that they cross. That shows in the data: the short line's
-    bound or cost is huge, and theirs are tiny. Those are raised again, and the others must follow.
+    In odd units, a short line's negligible entries can pass for real ones. Its real ones are then huge, and push down
+    the lines that they cross. That shows in the data: the short line's bound or cost is huge, and theirs are tiny.
     """
     is_odd = _has_odd_units(executor)
     if _centre(executor, budget, Axis.ROWS, is_odd=is_odd):
@@ -92,7 +92,7 @@ def _has_odd_units(executor: Executor) -> bool:
 
 
 def _centre(executor: Executor, budget: Budget, first: Axis, *, is_odd: bool) -> bool:
-    """Returns whether the entries alone settle the units at once, as in a network, where they are all ±1."""
+    """Centre the two axes in turn. Returns whether one pass was enough, as in a network, whose entries are ±1."""
     negligible = _NEGLIGIBLE_IN_ODD_UNITS if is_odd else _NEGLIGIBLE
     has_floors = dict.fromkeys((first, first.other), False)
 

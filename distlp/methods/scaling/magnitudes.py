@@ -1,4 +1,4 @@
-"""A tile's share of finding how large the bounds and costs are, as given and in the scaled space."""
+"""How large a tile's bounds and costs are, as given and in the scaled space."""
 
 import math
 from dataclasses import dataclass, field
@@ -14,24 +14,24 @@ from distlp.model.axis import Axis
 from distlp.model.pieces import Floats
 
 EXPONENTS = 2048
-"""Of a float64."""
+"""How many binary exponents a float64 has."""
 ROUNDED_ZERO = 1e-13
 """A bound or cost below this may be the rounding of a zero, so it is no guide to the scaling."""
 FAR = 1e7
 """A scaled bound or cost this many times above the typical one is huge, and below it tiny."""
 IDLE_SCALE = 1e50
-"""Marks an empty line that has an optimum."""
+"""The scale that marks an empty line that has an optimum."""
 _LOW_QUANTILE, _EXPONENTS_ABOVE = 0.02, 26
 
 
 @dataclass
 class Magnitudes:
-    """Of one kind of data, in the scaled space."""
+    """A histogram of the scaled bounds or costs. Its figures are right to a factor of two, and zero if it is empty."""
 
     counts: Floats = field(default_factory=lambda: np.zeros(EXPONENTS))
     """How many of the nonzero squares have each binary exponent."""
     squares: Floats = field(default_factory=lambda: np.zeros(EXPONENTS))
-    """Their sums."""
+    """The sum of the squares with each exponent."""
     forced: float = 0.0
     """The sum of the squares that the origin violates, and which therefore surely play a part."""
 
@@ -40,18 +40,16 @@ class Magnitudes:
 
     @property
     def least(self) -> float:
-        """To within a factor of two; zero if there is none."""
         return next((math.sqrt(self.squares[at] / self.counts[at]) for at in np.flatnonzero(self.counts)), 0.0)
 
     @property
     def median(self) -> float:
-        """Likewise."""
         at = quantile(self.counts, 0.5)
         return math.sqrt(self.squares[at] / self.counts[at]) if self.counts[at] else 0.0
 
     @property
     def norm(self) -> float:
-        """Without those some ten thousand times above the smallest few, since huge ones are seldom meant."""
+        """The 2-norm, without values some 1e4 times above the smallest few, since huge ones are seldom meant."""
         return math.sqrt(self.squares[: quantile(self.counts, _LOW_QUANTILE) + _EXPONENTS_ABOVE].sum())
 
     def take(self, squares: Floats, forced: float) -> None:
@@ -62,7 +60,7 @@ class Magnitudes:
 
 
 def exponents_of(magnitudes: Array) -> Array:
-    """As stored, so that of 1 is 1,023."""
+    """The binary exponents as stored, so that of 1 is 1,023."""
     return (magnitudes.view(np.int64) >> 52) & (EXPONENTS - 1)
 
 
@@ -72,7 +70,7 @@ def quantile(counts: Floats, fraction: float) -> int:
 
 
 def collect(tile: Tile, zero: float, huge_cost: float) -> tuple[Magnitudes, Magnitudes, Magnitudes]:
-    """Of the row bounds, the column bounds and the costs, without those given as `zero` or less in magnitude.
+    """Count the row bounds, the column bounds and the costs whose magnitude, as given, is above `zero`.
 
     A column whose scaled cost is huge goes straight to a bound, so its bounds say nothing of how far the others go.
     """
@@ -102,7 +100,7 @@ def unblocked_costs(space: Space, columns: LocalVectors) -> Array:
 
 
 def squared_norms(tile: Tile) -> Floats:
-    """Of b and of c, as PDLP's test has them."""
+    """The squared norms of b and of c, as PDLP's test has them."""
     xp, squares = tile.backend.xp, np.zeros(len(Axis))
     for axis in Axis:
         for part in tile[axis].parts(COST | BOUNDS):

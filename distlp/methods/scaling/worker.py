@@ -1,4 +1,4 @@
-"""A tile's share of finding each line's unit from the matrix, and the step sizes that follow from it."""
+"""Finding each line's scale on a tile, and the preconditioner that follows from it."""
 
 import math
 from functools import partial
@@ -29,7 +29,7 @@ from distlp.model.pieces import Floats, Indices
 
 _FLOOR, _PREVIOUS = named("floor"), named("previous_scale")
 _PULL = 0.3
-"""How far a line's unit moves towards what its bound or cost suggests, as a share of the way in logarithms."""
+"""How far a line's scale moves towards what its bound or cost suggests, as a fraction of the way in logarithms."""
 _FARTHEST_PULL = 33
 """A bound or cost that is further from the typical one than this many powers of two suggests nothing."""
 _LARGEST_SCALE = 1e80
@@ -47,7 +47,7 @@ def begin(tile: Tile) -> None:
 
 
 def range_of_maxima(tile: Tile, axis: Axis) -> tuple[float, float]:
-    """The least and the greatest of the lines' largest entries, while all units are 1. Empty lines do not count."""
+    """The least and the greatest of the lines' largest entries, while all scales are 1. Empty lines do not count."""
     xp, least, greatest = tile.backend.xp, math.inf, 0.0
     for part in tile.A.multiply(axis, SCALE, kind=Product.ABS_MAX):
         for _, lines in part.chunks():
@@ -140,7 +140,7 @@ def count_data(tile: Tile, axis: Axis) -> Floats:
 
 
 def pull(tile: Tile, axis: Axis, typical: float) -> None:
-    """Move each unit towards that at which the line's bound or cost is the `typical` one.
+    """Move each scale towards that at which the line's bound or cost is the `typical` one.
 
     Entries compare a line only with its neighbours. Bounds and costs compare it with all others at once.
     """
@@ -163,10 +163,10 @@ def _data(space: Space, lines: LocalVectors) -> Array:
 
 
 def lift(tile: Tile, axis: Axis, typical: list[float]) -> bool:
-    """Raise the units that only distant lines hold down, if the line's own bound or cost is tiny for it.
+    """Raise the scales that only distant lines hold down, if the line's own bound or cost is tiny for it.
 
     A line is *distant* if its bound or cost is far above the `typical` one of its axis, and so plays no part.
-    Returns whether any unit was raised.
+    Returns whether any scale was raised.
     """
     xp, has_lifted = tile.backend.xp, False
 
@@ -233,7 +233,7 @@ def finish(tile: Tile) -> None:
 
 
 def scales_of(tile: Tile, axis: Axis) -> list[tuple[Indices, Floats]]:
-    """Global indices and units on the host, part by part. An idle line's is given as 1."""
+    """Global indices and scales on the host, part by part. An idle line's is given as 1."""
     found = []
     for part in tile[axis].parts(SCALE):
         scales, lines = tile.backend.to_host(part[SCALE]), np.arange(part.lines.start, part.lines.stop)

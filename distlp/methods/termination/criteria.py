@@ -16,7 +16,7 @@ from distlp.runtime.executor import Executor
 MARGIN = 0.999
 """Stop a little inside the tolerance, so that the test still holds when summed in another order."""
 _OUTSIDE_IMPROVEMENT = 2.0
-"""The gain from columns outside a working set is a generous estimate, so it may be this many times the gap."""
+"""The improvement from columns outside a working set is a generous estimate, so it may be this many times the gap."""
 _LARGEST_GAP = 0.1
 """The most that a gap counts against a point. Near the origin it is small only because nothing is met."""
 
@@ -36,14 +36,14 @@ class GuardStatus(IntEnum):
 
 @dataclass(frozen=True)
 class StoppingTest:
-    """Errors are to be held against `tol`. Those of the objective are converted from `gap_tol`."""
+    """The test of optimality. Every error is held against `tol`; the objective's is converted from `gap_tol`."""
 
     tol: float
     gap_tol: float
     guard: bool
 
     def holds(self, executor: Executor, kkt: KktResiduals, worst: GuardStatus = GuardStatus.EXCUSED) -> bool:
-        """`kkt` are of the team's current candidate."""
+        """Whether the tiles' candidate, whose residuals these are, is optimal."""
         return kkt.is_finite and self.passes_norms(kkt) and self.lines(executor, kkt) <= worst
 
     def passes_norms(self, kkt: KktResiduals) -> bool:
@@ -100,7 +100,7 @@ class StoppingTest:
         return max(kkt.gap, outside) * self.tol / self.gap_tol
 
     def _unit_free_errors(self, kkt: KktResiduals) -> tuple[float, float, float]:
-        """Of the rows, the columns and the objective. Without costs, any point that meets the rows is optimal."""
+        """The rows', the columns' and the objective's. Without costs, any point that meets the rows is optimal."""
         if not kkt.has_costs:
             return kkt.primal_infeasibility, 0.0, 0.0
         error = max(kkt.objective_error, kkt.outside_improvement / _OUTSIDE_IMPROVEMENT)
@@ -125,7 +125,7 @@ class StoppingTest:
         return [] if not self.guard else list(Axis) if kkt.has_costs else [Axis.ROWS]
 
     def slack(self, kkt: KktResiduals) -> float:
-        """The share of its size by which a line may be violated."""
+        """The fraction of its size by which a line may be violated."""
         is_waived = self._pdlp_error(kkt) > MARGIN * self.tol
         return GUARD_FACTOR * MARGIN * self.tol / (waiving_factor(self.tol) if is_waived else 1)
 

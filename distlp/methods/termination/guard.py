@@ -1,4 +1,4 @@
-"""A tile's share of the guard, which holds each row and column against the size of its own terms.
+"""The guard on a tile. It holds each row and column against the size of its own terms.
 
 It runs only once all else in the stopping test holds, so it is plain array code for any device.
 """

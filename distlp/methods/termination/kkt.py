@@ -1,4 +1,4 @@
-"""What a check tells the coordinator about T(z)."""
+"""What a check tells the coordinator about the candidate."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from distlp.model.tolerances import price_allowance
 
 _TINY = 1e-30
 _LEAST_SIZE = 1e-2
-"""Where x or y tends to zero, residuals are held against this share of its least noticeable size."""
+"""Where x or y tends to zero, residuals are held against this fraction of its least noticeable size."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class KktResiduals:
     expected_objective: float = 1.0
     """The least magnitude that the data make noticeable."""
     primal_presence: float = 1.0
-    """The scaled x as a share of its least noticeable size, from 0 to 1."""
+    """The scaled x as a fraction of its least noticeable size, from 0 to 1."""
     dual_presence: float = 1.0
     has_costs: bool = True
     outside_improvement: float = 0.0
@@ -98,7 +98,7 @@ class KktResiduals:
         return self.primal_infeasibility if axis is Axis.ROWS else self.dual_infeasibility
 
     def in_scaled_space_of(self, other: KktResiduals) -> KktResiduals:
-        """For a point that was measured without a scaling: with the figures that need one from `other`."""
+        """These residuals, measured without a scaling, completed by the figures of `other` that need one."""
         names = "primal_infeasibility", "dual_infeasibility", "primal_presence", "dual_presence", "expected_objective"
         return replace(self, **{name: getattr(other, name) for name in names})
 
@@ -120,14 +120,14 @@ class KktResiduals:
         return math.sqrt(max(square, 0.0))
 
     def kkt_error(self, weight: float) -> float:
-        """In the scaled space, and absolute."""
+        """The absolute KKT error in the scaled space, by which classic PDLP restarts."""
         root, gap = math.sqrt(weight), self.row_gap + self.column_gap
         return math.hypot(self.scaled_primal_residual * root, self.scaled_dual_residual / root, gap)
 
 
 @dataclass(frozen=True)
 class IterationStats:
-    """The state of a run at one check. The team's candidate is the point that was measured."""
+    """The state of a run at one check. The tiles' candidate is the point that was measured."""
 
     iterations: int
     restarts: int

@@ -27,7 +27,7 @@ _SPACING, _LEAST_SPACING = 0.1, 80
 def check_optimality(
     executor: Executor, state: TileState, budget: Budget, test: StoppingTest, stats: IterationStats
 ) -> tuple[Status | None, IterationStats]:
-    """The stopping test's verdict on the candidate. If that is replaced by a repaired one, so are the measures."""
+    """Apply the stopping test to the candidate. If a repaired one replaces it, the stats are that one's."""
     if not stats.kkt.is_finite:
         return Status.NUMERICAL_ERROR, stats
     if not test.passes_norms(stats.kkt):
@@ -58,7 +58,7 @@ def check_optimality(
 def _repair(
     executor: Executor, state: TileState, budget: Budget, test: StoppingTest, kkt: KktResiduals
 ) -> KktResiduals | None:
-    """None if an interrupt or the time limit cuts it short."""
+    """Returns the repaired candidate's residuals, or None if a stop cuts the repair short."""
     slack = test.slack(kkt)
     for axis in test.guarded_axes(kkt):
         for _ in range(_ROUNDS):

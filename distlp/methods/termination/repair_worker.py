@@ -1,4 +1,4 @@
-"""A tile's share of repairing the lines that fail the guard, by scaling their terms up or down."""
+"""Repairing a tile's lines that fail the guard, by scaling their terms up or down."""
 
 from distlp.kernels.interface import Array, Product
 from distlp.linalg.tile import Tile
@@ -13,7 +13,7 @@ _LEAST_FACTOR = 1e-2
 
 
 def mark(tile: Tile, axis: Axis, slack: float) -> int:
-    """Set `product` to the share of its terms by which each line is off, or to zero if that is within the slack.
+    """Set `product` to the fraction of its terms by which each line is off, or to zero if that is within the slack.
 
     Returns how many lines are marked.
     """

@@ -70,7 +70,7 @@ class WorkingSetMethod:
         return self._context.state.working_set
 
     def run(self, after: IterationStats, weight: float | None) -> tuple[Status | None, IterationStats]:
-        """No status means that all columns must take over. The team's `point` is then the best so far."""
+        """Solve by rounds. With no status, all columns must take over from the tiles' iterate, the best so far."""
         if self._context.state.working_set is None and not self._open(after, weight):
             return None, after
         status, stats = self._run_rounds(after)
@@ -131,7 +131,7 @@ class WorkingSetMethod:
             self._solve_restricted()
 
     def _is_optimal(self, kkt: KktResiduals, *, is_confirmed: bool) -> bool:
-        """A violated line is excused only if the restricted LP's verdict, with its repair, has confirmed that."""
+        """A violated line is excused only if the restricted LP's status, with its repair, has confirmed that."""
         return self._test.holds(self._executor, kkt, GuardStatus.EXCUSED if is_confirmed else GuardStatus.MET)
 
     def _completed(self, partials: Iterable[Floats], known: KktResiduals) -> KktResiduals:
@@ -140,7 +140,7 @@ class WorkingSetMethod:
         return replace(whole.in_scaled_space_of(known), outside_improvement=known.outside_improvement)
 
     def _renew(self, stats: IterationStats, *, is_settled: bool) -> bool:
-        """Give the team the next restricted LP, unless it would not pay."""
+        """Give the ranks the next restricted LP, unless it would not pay."""
         state = self._state
         partials = on_working_sets(
             self._executor,
@@ -163,7 +163,7 @@ class WorkingSetMethod:
         return True
 
     def restrict(self, columns: int) -> None:
-        """Make the team's tile the LP on the set, which has so many columns."""
+        """Make the tiles hold the LP on the set, which has so many columns."""
         with self._budget.stopwatch(Phase.SELECTING):
             self._executor.run(worker.restrict, self._rank_count(columns), self._device)
 
@@ -219,7 +219,7 @@ class WorkingSetMethod:
             state.keeps_resting, state.stalls = True, 0
 
     def _sampled(self, stats: IterationStats) -> float:
-        """The cheapest columns alone seldom meet the rows, and then the duals run away. A random few do."""
+        """The fraction of columns to draw at random, since the cheapest alone seldom meet the rows."""
         if stats.kkt.primal_infeasibility < _NEARLY_FEASIBLE and (self._state.rounds or self._state.primal_weight):
             return 0.0
         return min(_SAMPLE_PER_ROW * self._size.rows / max(self._size.cols, 1), LARGEST_FRACTION / 4)

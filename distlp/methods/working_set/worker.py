@@ -1,4 +1,4 @@
-"""A rank's share of the working-set method: which of its columns are in the set, and pricing them all.
+"""The working-set method on a rank: which of its columns are in the set, and pricing them all.
 
 A column outside the set *rests* at the point nearest zero within its bounds. The whole tile is stored by
 columns, shares none of them, and is on the CPU; the restricted one may be on any device.
@@ -33,14 +33,14 @@ from distlp.transforms.restriction import Columns, Restriction, Subgroup
 Answer = TypeVar("Answer")
 
 TABLES = {"set_cols": ("x", "cost"), "best_set_cols": ("x",), "set_rows": ("y", "activity", "best_y")}
-"""In a checkpoint."""
+"""A working set's tables in a checkpoint, with their columns."""
 _PRICED = COST | BOUNDS | MATRIX
 
 
 @dataclass(frozen=True)
 class Pricing:
     sums: Floats
-    """This rank's share of the whole problem's sums."""
+    """This rank's terms of the whole problem's sums."""
     outside_improvement: float
     """As in `Priced`."""
 
@@ -57,7 +57,7 @@ class WorkingSet:
         self._restriction: Restriction | None = None
 
     def open(self, *, warm: bool) -> Floats:
-        """Begin at rest or, if `warm`, at the tile's `point`. Returns the squared norms of b and of c."""
+        """Begin at rest or, if `warm`, at the tile's iterate. Returns the squared norms of b and of c."""
         whole, minor = self.whole, self.whole.minor
         self._rest_objective, all_zero = 0.0, True
         for part in whole[Axis.COLS].parts(COST | BOUNDS):
@@ -113,7 +113,7 @@ class WorkingSet:
         return sum((write_lines(folder, name, rank, names, each) for (name, names), each in tables), Sums())
 
     def load(self, tables: dict[str, Table]) -> tuple[Sums, int]:
-        """Returns the checksums of what this rank answers for, and the size of its set."""
+        """Read a checkpoint. Returns the checksums of the lines that this rank owns, and the size of its set."""
         length, sums = self.whole[Axis.COLS].length, Sums()
         first = int(self.whole[Axis.COLS].global_indices(np.zeros(1, np.int64))[0]) if length else 0
         found: dict[str, list[Any]] = {}
@@ -173,7 +173,7 @@ class WorkingSet:
         return float(np.sqrt(np.square(fractions).sum() / max(fractions.size, 1)))
 
     def _point(self) -> Point:
-        """A row is no larger than a bound that forces it off zero, nor than its share of the money allows."""
+        """A row is no larger than a bound that forces it off zero, nor than its part of the objective allows."""
         forced = np.abs(np.clip(0.0, *self._row_bounds))
         spent = self._world.all_to_all([float(np.abs(self._cost * self._x).sum())] * self._world.size)
         cost_load = max(self._y.size, 1) / (sum(spent) + float((np.abs(self._y) * forced).sum()) or 1.0)
@@ -181,7 +181,7 @@ class WorkingSet:
         return Point(self.whole.minor.vectors.candidate, self._members, self._x, loads[self._rows], cost_load)
 
     def renew(self, *, keep_resting: bool, sampled: float, seed: int) -> tuple[int, int]:
-        """Take in the listed columns, and a random share `sampled` of all.
+        """Take in the listed columns, and a random fraction `sampled` of all.
 
         Returns the set's size, and how many of its columns are new."""
         kept = slice(None) if keep_resting else self._x != 0

@@ -31,7 +31,7 @@ class Channels:
         self.aborted = np.zeros(1, np.int64)
         """Set to end every wait. It is an array so that compiled code can watch it."""
         self.on_abort: list[Callable[[], None]] = []
-        """For waits that cannot watch it. These run on the worker's event loop, when the session ends."""
+        """Calls that end the waits which cannot watch `aborted`. They run on the worker's event loop."""
         self._worker, self._token, self._loop = worker, token, asyncio.get_running_loop()
         self._inboxes: list[SimpleQueue[Any]] = [SimpleQueue() for _ in addresses]
         self._outboxes: dict[int, asyncio.Queue[Any]] = {}

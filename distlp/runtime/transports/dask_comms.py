@@ -1,4 +1,4 @@
-"""All-reduce between hosts, over the mesh."""
+"""All-reduce between hosts, over the workers' channels."""
 
 from collections.abc import Sequence
 from itertools import pairwise

@@ -1,4 +1,4 @@
-"""`World` on a Dask worker: it chooses each group's transport, and counts what goes over it."""
+"""`World` on a Dask worker: it chooses each communicator's transport, and counts what goes over it."""
 
 import time
 from collections.abc import Sequence

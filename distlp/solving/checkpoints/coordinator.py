@@ -52,7 +52,7 @@ class Checkpoints:
             discard_unfinished(folder)
 
     def candidates(self) -> Iterator[tuple[Location, Saved]]:
-        """The newest first. If there are some and the caller rejects them all, that is an error."""
+        """The checkpoints, newest first. If there are some and the caller rejects them all, that is an error."""
         folders = self._directory.committed()
         for folder in folders:
             if folder.name not in self._damaged:
@@ -105,7 +105,7 @@ class Checkpoints:
         self._is_closed = False
 
     def is_due(self, *, is_last: bool) -> bool:
-        """After the last one, a run only unwinds, and its state is no longer one to go on from."""
+        """Whether to write one now. After the last one a run only unwinds, and its state is none to go on from."""
         return not self._is_closed and (is_last or time.monotonic() >= self._due)
 
     def write(

@@ -74,7 +74,7 @@ def decode(document: dict[str, Any]) -> Saved:
 
 
 def _upgrade_version_1(document: dict[str, Any]) -> dict[str, str]:
-    """It may have been written within a subproblem, which is given up. Returns the columns of the main run."""
+    """Rewrite the document as version 2, giving up any subproblem in progress. Returns the main run's columns."""
     if (tile := document["state"]["tile"]) is None:
         return {}
     main = tile["main"]

@@ -43,7 +43,7 @@ def save(tile: Tile, folder: Location, rank: int, columns: Columns) -> Sums:
 
 
 def load(tile: Tile, tables: dict[str, Table], columns: Columns) -> Sums:
-    """Returns the checksums of the lines that this rank owns."""
+    """Read the vectors. Returns the checksums of the lines that this rank owns."""
     sums = Sums()
     for space in tile:
         space.allocate(*(each for each in columns if not isinstance(each, Snapshot)))

@@ -24,7 +24,7 @@ def stand_in_for(bound: str, columns: Iterable[str]) -> str | None:
 
 
 def require_finished(matrix: Table) -> None:
-    """For a matrix whose manifest gives no count of entries, so that only Spark's markers tell if it is whole."""
+    """Refuse a matrix that Spark has not finished. Without a count of entries, only its markers tell."""
     if "_SUCCESS" in matrix.folder.names():
         return
     work = next((name for name in sorted(matrix.hidden) if name.startswith(_WORK_FOLDERS)), None)

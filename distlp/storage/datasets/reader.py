@@ -71,7 +71,7 @@ class Dataset:
         )
 
     def within(self, key: str, span: slice) -> Dataset:
-        """Without the row groups that are known to hold no record whose `key` lies in `span`."""
+        """The dataset without the row groups that are known to hold no record whose `key` lies in `span`."""
         tables = (self.matrix_table, self.row_table, self.col_table)
         return Dataset(self.location, self.header, *(table.within(key, span) for table in tables))
 

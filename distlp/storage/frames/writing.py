@@ -86,7 +86,7 @@ def _from_arrow(table: str, frame: Any) -> Any:
 
 
 def _plain(column: Any) -> Any:
-    """Without the views and dictionaries of Polars, which pandas cannot take."""
+    """The table without the views and dictionaries of Polars, which pandas cannot take."""
     if pa.types.is_dictionary(column.type) and column.num_chunks:
         return pa.chunked_array([_plain(chunk.dictionary).take(chunk.indices) for chunk in column.chunks])
     return column.cast(pa.large_string()) if pa.types.is_string_view(column.type) else column
@@ -98,7 +98,7 @@ def _for_partitions(function: Any, frame: Any, *arguments: Any) -> list[Any]:
 
 
 def _added_up(counts: list[Any]) -> Any:
-    """In a tree, so that no task holds the counts of all partitions."""
+    """Add the counts in a tree, so that no task holds the counts of all partitions."""
     while len(counts) > _FAN_IN:
         counts = [_added_up(counts[first : first + _FAN_IN]) for first in range(0, len(counts), _FAN_IN)]
     return dask.delayed(sum)(counts, np.zeros(_BINS, np.int64))
@@ -114,7 +114,7 @@ def _batch(table: str, number: int, frame: Any) -> Batch:
 
 
 def _count_by_bin(frame: Any, number: int, header: Header, width: int) -> Indices | int:
-    """This is also where entries are checked, while an error can still say where they came from."""
+    """Count the entries, and check them while an error can still say where they came from."""
     if frame.empty:
         return 0
     return np.bincount(entries_in(_batch("entries", number, frame), header).row // width, minlength=_BINS)

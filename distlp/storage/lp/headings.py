@@ -11,7 +11,7 @@ from distlp.storage.lp.tokens import Token, Tokens
 @dataclass(frozen=True)
 class Section:
     name: str
-    """For one with no shape, the feature that it must not have."""
+    """If the section has no shape, this names the feature for which it is refused."""
     shape: int = parser.NOTHING
 
 
@@ -59,7 +59,7 @@ def heading_at(tokens: Tokens, at: int) -> tuple[Section | None, int]:
 def is_heading(
     tokens: Tokens, at: int, current: Section, last_heading: Token, is_variable: Callable[[bytes], bool]
 ) -> bool | None:
-    """Of a keyword, which may also name a variable, as `gen` and `bin` often do. None if it could be either."""
+    """Whether a keyword starts a section, or names a variable as `gen` often does. None if it could be either."""
     (section, length), token, following = heading_at(tokens, at), tokens[at], tokens[at + 1]
     if section is None or current.shape == parser.NOTHING:
         return section is not None

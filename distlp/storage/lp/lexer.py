@@ -106,7 +106,7 @@ def _end_of_run(text: Bytes, start: int, at: int) -> int:
 
 @inlined
 def _kind_of_word(text: Bytes, start: int, stop: int, flags: int) -> tuple[int, int]:
-    """And its flags."""
+    """The word's kind and its flags."""
     if stop - start > _LONGEST_KEYWORD or _is_digit(text[stop - 1]):
         return WORD, flags
     code, is_keyword = 0, False
@@ -120,7 +120,7 @@ def _kind_of_word(text: Bytes, start: int, stop: int, flags: int) -> tuple[int, 
 
 @inlined
 def _operator(text: Bytes, at: int) -> tuple[int, int]:
-    """Its kind and its length. A strict comparison counts as the other, as in every reader."""
+    """The operator's kind and length. A strict comparison counts as the other, as in every reader."""
     byte, following = text[at], text[at + 1]
     if byte == _EQUALS:
         kind = LESS if following == _BELOW else GREATER if following == _ABOVE else EQUAL

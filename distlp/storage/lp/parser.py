@@ -92,7 +92,7 @@ def _follows_row(tokens: Indices, k: int) -> bool:
 
 @inlined
 def _variable_of(tokens: Indices, k: int) -> int:
-    """Of the term that starts here, or -1 if it is a constant."""
+    """The variable of the term that starts here, or -1 for a constant."""
     if tokens[KIND, k] != NUMBER:
         return k
     name = k + 1 + (tokens[KIND, k + 1] == TIMES)
@@ -150,7 +150,7 @@ def _read_objective(
 def _read_row(
     tokens: Indices, values: Floats, state: Indices, sides: Floats, records: Indices, numbers: Floats
 ) -> tuple[int, int]:
-    """One step through it."""
+    """Read the next item of a row."""
     k, leading = state[NEXT], state[LEADING]
     if state[STAGE] == BETWEEN:
         state[HAS_LABEL] = _is_label(tokens, k)

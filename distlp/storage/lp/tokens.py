@@ -24,7 +24,7 @@ class Token:
 
     @property
     def word(self) -> bytes:
-        """In lower case, with a hyphen for a minus sign."""
+        """The token in lower case, with a hyphen for a minus sign."""
         return b"-" * bool(self.flags & lexer.NEGATIVE) + self.text.lower()
 
     def has(self, flag: int) -> bool:
@@ -33,7 +33,7 @@ class Token:
 
 @dataclass(frozen=True)
 class Records:
-    """Those of one role."""
+    """The parser's records of one role."""
 
     text: Bytes
     start: Indices
@@ -92,7 +92,7 @@ class Tokens:
         return parser.parse(section, self._tokens, self._values, self._stop, *buffers)
 
     def records(self, role: int) -> Records:
-        """Of the last `parse`."""
+        """The records of the last `parse`."""
         made = np.flatnonzero(self._records[parser.ROLE, : self._state[parser.MADE]] == role)
         tokens = self._records[parser.TOKEN, made]
         start, stop, line = (self._tokens[item].take(tokens) for item in (lexer.START, lexer.STOP, lexer.LINE))

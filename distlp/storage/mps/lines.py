@@ -29,7 +29,7 @@ class Lines:
 
     @property
     def number(self) -> int:
-        """Of the line read last."""
+        """The number of the line read last."""
         return int(self._cursor[scanner.LINES_READ])
 
     def starts_with(self, text: bytes) -> bool:

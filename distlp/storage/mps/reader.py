@@ -128,7 +128,7 @@ class _Reading:
         )
 
     def _read_rows(self, sections: Iterator[_Keyword]) -> _Keyword:
-        """Returns the section that follows them."""
+        """Read the rows, and return the section that follows them."""
         section = next(sections)
         if section.word != b"ROWS":
             raise self._out_of_order(section)

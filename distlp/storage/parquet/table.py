@@ -142,7 +142,7 @@ class Table:
         return self._with_groups(may_hold)
 
     def batches(self, columns: Sequence[str]) -> Iterator[Batch]:
-        """With those of the columns that each file has."""
+        """The records, with those of the columns that each file has."""
         for file in self.files:
             for first_record, records in file.read(columns):
                 yield Batch(file.location, first_record, records)

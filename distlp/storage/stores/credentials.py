@@ -47,7 +47,7 @@ def without_credentials(url: str) -> str:
 
 
 def redacted(text: str) -> str:
-    """For what another library has said."""
+    """Another library's message, without any credentials."""
     text = without_credentials(text)
     for secret in sorted(_known, key=len, reverse=True):
         text = text.replace(secret, "***")

@@ -27,7 +27,7 @@ _BROKEN_CONNECTIONS = {
     *("ClientConnectionError", "ClientPayloadError"),  # aiohttp
     *("HTTPClientError", "IncompleteReadError", "ResponseParserError"),  # botocore
 }
-"""By name, because those libraries are optional."""
+"""These errors are known by name, because their libraries are optional."""
 
 
 class Forbidden(StorageError, InputError):
@@ -57,7 +57,7 @@ def is_absence(error: Exception) -> bool:
 
 
 def storage_error(place: object, action: Action, error: Exception, *, is_local: bool) -> StorageError:
-    """With `error` as its cause, unless that quotes credentials."""
+    """The error to raise, with `error` as its cause unless that quotes credentials."""
     kind, remedy = StorageError, "check the address, the credentials and their permissions"
     if is_local and action == "read" and isinstance(error, PermissionError):
         kind, remedy = Forbidden, "check its permissions"

@@ -35,7 +35,7 @@ Answer = TypeVar("Answer")
 @dataclass(frozen=True)
 class Location:
     fs: Any = field(repr=False)
-    """None for the local disk."""
+    """The fsspec file system, or None for the local disk."""
     path: str = field(repr=False)
     label: str
     """The place as the user spelled it, less any credentials: for messages."""
@@ -88,7 +88,7 @@ class Location:
 
     @property
     def is_pipe(self) -> bool:
-        """Or a standard stream, or a device: whatever passes once and cannot be replaced."""
+        """Whether it passes once and cannot be replaced, as a pipe, a standard stream or a device does."""
         return self.is_stdin or self.is_stdout or (self.is_local and (self._info() or {}).get("type") == "pipe")
 
     @property
@@ -100,7 +100,7 @@ class Location:
         return self.is_local and (self.label == "-" or self.path in _STDOUT)
 
     def require_directory(self, noun: str) -> None:
-        """Or nothing yet. In a bucket, an empty object of this name marks an empty folder."""
+        """Raise unless this is a directory or nothing yet. In a bucket, an empty object marks an empty folder."""
         if self.is_pipe:
             raise InputError(f"{self}: is a stream, but {noun} needs a directory; name one")
         if (info := self._info()) and not (self._is_in_bucket and info["size"] == 0) and not self.is_dir():
@@ -121,7 +121,7 @@ class Location:
         return (self._info() or {}).get("size")
 
     def names(self) -> set[str]:
-        """Of what this directory holds now."""
+        """The names that this directory holds now."""
         return set(self._listing())
 
     def files(self, hides: Callable[[str], bool] = lambda _: False) -> dict[str, int | None]:
@@ -136,7 +136,7 @@ class Location:
         return {path: size for path, size in sizes.items() if path and not any(map(hides, path.split("/")[:-1]))}
 
     def in_parallel(self, function: Callable[[Item], Answer], items: Iterable[Item]) -> list[Answer]:
-        """For work on many files here, most of which is waiting for the store."""
+        """Work on many files at once, since most of that is waiting for the store."""
         with ThreadPoolExecutor(1 if self.is_local else _REQUESTS_AT_ONCE, "distlp-store") as pool:
             return list(pool.map(function, items))
 

@@ -93,7 +93,7 @@ class OutputDirectory:
         return [folder for folder in _staging_folders(self.target) if folder != self.staging]
 
     def require_visible(self) -> None:
-        """For a task that is about to write a part."""
+        """Raise unless this process, which is about to write a part, sees the staging directory."""
         if not self.sentinel.exists():
             raise InputError(f"{self.target}: a worker cannot see it; write the {self._kind.noun} to shared storage")
 

@@ -16,7 +16,7 @@ Request = Callable[[Callable[[], Any]], Any]
 
 
 class Download(io.BufferedIOBase):
-    """It remembers a failure, because Arrow and the decompressors report one as bad data."""
+    """A file read from a store. It remembers a failure, which Arrow and the decompressors report as bad data."""
 
     def __init__(self, file: Any, request: Request) -> None:
         self._file, self._request = file, request

@@ -13,7 +13,7 @@ _REQUEST_OPTIONS |= {"timeout", "verify_ssl"}
 
 
 def file_system_of(url: str, options: Mapping[str, Any]) -> tuple[Any, str]:
-    """And the path in it. One set of options serves all of a command's URLs, and every link of a chained one.
+    """The file system and the path in it. One set of options serves all URLs, and every link of a chained one.
 
     Options under a protocol's name are for that protocol. The others are for the store, which is the last link,
     unless the first link names them, as a cache does `cache_storage`.
@@ -41,7 +41,7 @@ def file_system_of(url: str, options: Mapping[str, Any]) -> tuple[Any, str]:
 
 
 def _for_web(options: dict[str, Any]) -> dict[str, Any]:
-    """Only what a web client knows, so that a bucket's keys stay away from it."""
+    """The options that a web client knows, so that a bucket's keys stay away from it."""
     of_system, of_session = _web_options()
     client = {key: options[key] for key in options.keys() - _REQUEST_OPTIONS} | options.get("client_kwargs", {})
     session = {key: client[key] for key in client.keys() & of_session}
@@ -58,7 +58,7 @@ def _for_bucket(system: type, options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _web_options() -> tuple[set[str], set[str]]:
-    """Those of the file system, and of its session. The clients of buckets are built on aiohttp too."""
+    """The options of the HTTP file system and of its session. The clients of buckets are built on aiohttp too."""
     import aiohttp
     from fsspec.implementations.http import HTTPFileSystem
 

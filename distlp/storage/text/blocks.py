@@ -22,7 +22,7 @@ def line_blocks(location: Location, meter: Meter) -> Generator[bytes, None, None
 def text_blocks(
     location: Location, meter: Meter, cut: Callable[[Iterator[bytes]], Iterator[bytes]] = iter
 ) -> Generator[bytes, None, None]:
-    """None is empty. The next is decompressed while the caller parses this one."""
+    """The text in blocks, of which none is empty. The next is decompressed while the caller parses this one."""
     with location.open_to_read() as file, ThreadPoolExecutor(1, "distlp-read") as background:
         size = location.size()
         blocks = cut(_without_binary(plain_text(decompressed(file, BLOCK_BYTES))))

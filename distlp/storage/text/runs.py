@@ -47,7 +47,7 @@ class Runs:
         self._latest_of_minor = np.zeros(0, np.int64)
 
     def add(self, major: Indices, minor: Indices, values: Floats) -> NDArray[np.bool_]:
-        """Returns which of them are repeats."""
+        """Take in the entries, and return which are repeats."""
         self._waiting = [grown(array, self._count + len(major)) for array in self._waiting]
         self._latest_of_minor = grown(self._latest_of_minor, int(minor.max(initial=0)) + 1)
         kept_major, kept_minor, kept_values = self._waiting
