@@ -153,10 +153,13 @@ def test_a_run_moves_from_two_workers_to_three_to_one(tmp_path, client_with):
     for workers, limit in ((2, 90), (3, 230), (1, 250)):
         place = {"client": client_with(workers)} if workers > 1 else {}
         for kind, (problem, options) in kinds.items():
+            saved = newest_in(tmp_path / kind) if workers != 2 else None
             moved = distlp.solve(
                 problem, tol=1e-8, checkpoint=tmp_path / kind, iteration_limit=limit, **options, **place
             )
-            assert (moved.workers, moved.resumed_from_iteration) == (workers, {2: None, 3: 90, 1: 230}[workers])
+            stopped_at = {2: None, 3: 90, 1: 230}[workers]
+            resumes_at = saved["iterations"] if saved and is_in_subproblem(saved["state"]) else stopped_at
+            assert (moved.workers, moved.resumed_from_iteration) == (workers, resumes_at)
             if kind != "working set":  # whose choice of columns depends on the workers
                 alone = distlp.solve(problem, tol=1e-8, iteration_limit=limit, **options)
                 np.testing.assert_allclose(moved.x, alone.x, atol=1e-4)
