@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST := $(VENV)/lowest
 PYTEST := pytest --numprocesses 2 --dist loadfile
-QUICK_TESTS := tests/methods/test_iteration.py tests/methods/test_decisions.py tests/methods/test_polishing.py \
+QUICK_TESTS := tests/methods/test_iteration.py tests/methods/test_decisions.py tests/methods/test_working_set.py \
 	tests/partition/test_grid.py tests/solving/test_solve.py tests/test_public_surface.py
 DEMO := demo-output
 
@@ -25,7 +25,7 @@ test: lint $(VENV)/dask-operator
 	$(BIN)/$(PYTEST) -m "not slow"
 
 test-quick: $(VENV)/.installed-dev
-	$(BIN)/$(PYTEST) -m "not slow" $(QUICK_TESTS)
+	$(BIN)/$(PYTEST) -m "not slow" -k "not workers" $(QUICK_TESTS)
 
 test-slow: $(VENV)/.installed-dev
 	$(BIN)/$(PYTEST) -m slow

@@ -50,9 +50,9 @@ def seconds_beside_triad(work, threads: int, length: int = 60_000_000, repeats: 
 
 def bytes_per_step(tile: Tile) -> int:
     """One copy of the matrix counts, even if the kernel reads two."""
-    major = tile[tile.major].only
+    major = tile[tile.major_axis].sole_part
     names = "cost", "lower", "upper", "preconditioner", "anchor", "iterate", "iterate"
-    vectors = [getattr(part.vectors, name) for part in (major, tile.minor) for name in names]
+    vectors = [getattr(part.vectors, name) for part in (major, tile.minor_part) for name in names]
     return sum(array.nbytes for array in (*major.matrix.lines, *vectors))
 
 

@@ -54,11 +54,14 @@ def checked_floors(kind: Product, out: Array, floors: Array | None) -> Array:
 
 
 class Sum(IntEnum):
-    """The scalars that kernels add up. Moves and sizes are squared norms in the scaled space."""
+    """The scalars that kernels add up. Moves and sizes are squared norms in the scaled space.
+
+    v is the rows' violation, r the reduced costs, and lambda the part of r that finite bounds allow.
+    """
 
     PRIMAL_MOVE = 0  # |x+ - x|^2
     DUAL_MOVE = 1  # |y+ - y|^2
-    COUPLING = 2  # (y+ - y)' A (x+ - x)
+    COUPLING = 2  # (y+ - y)' A (x+ - x) after `measure`; `propose` alone gives (y+ - y)' A (2 x+ - x)
     PRIMAL_RESIDUAL = 3  # |v|^2
     DUAL_RESIDUAL = 4  # |r - lambda|^2
     SCALED_PRIMAL_RESIDUAL = 5
@@ -80,7 +83,7 @@ class Operands(NamedTuple):
     cost: Array  # of a minimisation; zero for rows
     lower: Array
     upper: Array
-    preconditioner: Array  # the diagonal that multiplies tau or sigma: the square of the line's scaling factor
+    preconditioner: Array  # the diagonal that multiplies tau or sigma
     iterate: Array  # z = (x, y)
     anchor: Array  # z0, the iterate at the last restart
     candidate: Array  # the point that a check measures, such as T(z); during steps, columns may keep 2 x+ - x here

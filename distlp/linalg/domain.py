@@ -1,6 +1,6 @@
 """The set in which x, or A x, must lie. A new kind of set, such as a cone, is a new `Domain`.
 
-The methods learn of that set only from here, but for the fused kernels and the working set, which need a box.
+The kernels and the working set still assume a box.
 """
 
 from collections.abc import Iterator

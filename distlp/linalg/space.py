@@ -70,6 +70,8 @@ class _Panel:
 
 
 class Space:
+    """A rank's lines of one axis, with the named vectors on them."""
+
     def __init__(
         self,
         axis: Axis,
@@ -172,7 +174,7 @@ class Space:
         self._allocate_buffers()
 
     @property
-    def only(self) -> Part | None:
+    def sole_part(self) -> Part | None:
         """The panel, if there is exactly one and all of it is in memory."""
         return self._panels[0].resident if len(self._panels) == 1 else None
 

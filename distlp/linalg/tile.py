@@ -15,7 +15,7 @@ from distlp.model.axis import Axis
 class Tile:
     backend: Backend
     spaces: dict[Axis, Space]
-    major: Axis
+    major_axis: Axis
     """The axis that may be streamed, in panels. The other, the *minor* one, is a single part in memory."""
     A: Operator
     snapshots: Snapshots
@@ -33,5 +33,5 @@ class Tile:
         return (self.spaces[axis] for axis in Axis)
 
     @property
-    def minor(self) -> Part:
-        return next(self[self.major.other].parts(NONE))
+    def minor_part(self) -> Part:
+        return next(self[self.major_axis.other].parts(NONE))

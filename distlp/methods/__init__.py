@@ -1,1 +1,1 @@
-"""The algorithms. In each folder, `coordinator.py` decides from scalars, and `worker.py` computes on a tile."""
+"""The algorithms. A `coordinator.py` decides from scalars, and functions of a `Tile` run on the ranks."""

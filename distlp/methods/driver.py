@@ -13,7 +13,7 @@ from distlp.methods.loop import Checkpoint, Loop, Method, Outcome, no_checkpoint
 from distlp.methods.pdlp.coordinator import Pdlp
 from distlp.methods.polishing import polish
 from distlp.methods.scaling.coordinator import norms_and_weight, precondition
-from distlp.methods.state import RunState, SolveState, TileState
+from distlp.methods.state import LpState, RunState, SolveState
 from distlp.methods.subproblems import Subproblems
 from distlp.methods.termination.criteria import StoppingTest
 from distlp.methods.termination.kkt import IterationStats
@@ -58,7 +58,7 @@ def solve_tiles(
     """
     executor, test, budget, is_whole = context.executor, context.test, context.budget, context.state.working_set is None
     checkpoint = context.checkpoint
-    if context.state.tile is None:
+    if context.state.current is None:
         with budget.stopwatch(Phase.SCALING):
             norms, first_weight = precondition(executor, budget if is_whole else Budget(meter=budget.meter))
         if is_whole and budget.stop_reason():  # a checkpoint would keep the unfinished scaling for good
@@ -71,8 +71,8 @@ def solve_tiles(
             restarts=after.restarts,
             primal_weight=primal_weight or first_weight,
         )
-        context.state.tile = TileState(norms, main.primal_weight, main)
-    state, method = context.state.tile, METHODS[context.state.method]
+        context.state.current = LpState(norms, main.primal_weight, main)
+    state, method = context.state.current, METHODS[context.state.method]
     # A checkpoint of version 1 may lack the least sizes.
     state.norms = context.adjusted(state.norms if state.norms.least_primal else norms_and_weight(executor)[0])
     if state.main.is_restarting:
@@ -93,13 +93,13 @@ def solve_tiles(
     if status is Status.DUAL_INFEASIBLE and is_whole and (test.guard or stats.kkt.primal_residual > test.tol):
         status, stats = prefer_farkas_ray(subproblems, stats, test)
     elif status not in _CONCLUSIVE and state.best is not None and state.best is not stats:
-        subproblems.recall(Snapshot.BEST)
+        subproblems.restore_and_measure(Snapshot.BEST)
         stats = replace(stats, kkt=state.best.kkt, primal_weight=state.best.primal_weight)
-    context.state.tile = None
+    context.state.current = None
     return status, stats
 
 
-def _test_termination(context: Context, state: TileState, rays: RaySearch, stats: IterationStats) -> Outcome:
+def _test_termination(context: Context, state: LpState, rays: RaySearch, stats: IterationStats) -> Outcome:
     """Is the candidate optimal, or does it point along a ray? If neither, keep it if it is the best so far."""
     status, stats = check_optimality(context.executor, state, context.budget, context.test, stats)
     context.observe(stats)

@@ -12,13 +12,13 @@ _MEASURED = DATA | ITERATE | CANDIDATE
 
 
 class Snapshot(Enum):
-    """The copies of vectors that a solve may put aside, on the host or in scratch. A vector's name serves too."""
+    """The copies of vectors that a solve may put aside, on the host or in scratch."""
 
     BEST = auto()
     UNREPAIRED = auto()
     IMPROVING_RAY = auto()
-    MOVED = auto()  # the point or ray that a subproblem works on
-    MAIN_CANDIDATE = auto()  # this and the next are the main run's, while a subproblem is solved
+    SUBPROBLEM = auto()  # the point or ray that a subproblem works on
+    MAIN_CANDIDATE = auto()
     MAIN_ANCHOR = auto()
 
 

@@ -32,14 +32,14 @@ def polish(subproblems: Subproblems, test: StoppingTest, start: IterationStats) 
     if test.gap(start.kkt) > test.tol or start.iterations < state.next_polishing:
         return None
     subproblems.leave_main_run()
-    executor.on_tiles(iterates.save, Snapshot.MOVED)
+    executor.on_tiles(iterates.save, Snapshot.SUBPROBLEM)
     steps = max(int(_FRACTION_OF_STEPS * start.iterations), _FEWEST_STEPS)
     for axis in Axis.COLS, Axis.ROWS:
-        status, stats = subproblems.move(axis, stats, steps, partial(_is_feasible, test, axis.other))
+        status, stats = subproblems.seek_feasibility(axis, stats, steps, partial(_is_feasible, test, axis.other))
         if status is not Status.OPTIMAL:
             break
     else:
-        polished = replace(stats, kkt=subproblems.recall(Snapshot.MOVED))
+        polished = replace(stats, kkt=subproblems.restore_and_measure(Snapshot.SUBPROBLEM))
         status, polished = check_optimality(executor, state, subproblems.budget, test, polished)
         if status is Status.OPTIMAL:
             return status, polished

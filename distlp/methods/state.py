@@ -47,8 +47,8 @@ class RaySearchState:
 
 
 @dataclass
-class TileState:
-    """The solve of the problem that the tiles hold: the whole one, or a working set's restricted one."""
+class LpState:
+    """The coordinator's scalars for the problem in the tiles: the whole one, or a working set's restricted one."""
 
     norms: Norms
     first_primal_weight: float
@@ -84,5 +84,5 @@ class WorkingSetState:
 class SolveState:
     method: MethodName
     working_set: WorkingSetState | None = None
-    tile: TileState | None = None
+    current: LpState | None = None
     """The solve in progress, which is None between the rounds of a working set."""

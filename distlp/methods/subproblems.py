@@ -11,7 +11,7 @@ from distlp.linalg.vectors import ANCHOR, ITERATE, Vector
 from distlp.methods import iterates
 from distlp.methods.iterates import Snapshot
 from distlp.methods.loop import Loop, Method, Outcome
-from distlp.methods.state import RunState, TileState
+from distlp.methods.state import LpState, RunState
 from distlp.methods.termination.kkt import IterationStats, KktResiduals
 from distlp.model.axis import Axis
 from distlp.result import Status
@@ -28,7 +28,7 @@ _FROZEN = 2.0**-200
 class Subproblems:
     executor: Executor
     method: type[Method]
-    state: TileState
+    state: LpState
     budget: Budget
 
     def leave_main_run(self) -> None:
@@ -40,14 +40,13 @@ class Subproblems:
         """The candidate is put in the iterate too, where a checkpoint finds it."""
         self.executor.on_tiles(iterates.restore, Snapshot.MAIN_CANDIDATE, ITERATE)
         self.executor.on_tiles(iterates.restore, Snapshot.MAIN_ANCHOR, ANCHOR)
-        self.recall(Snapshot.MAIN_CANDIDATE)
+        self.restore_and_measure(Snapshot.MAIN_CANDIDATE)
 
-    def recall(self, snapshot: Snapshot) -> KktResiduals:
-        """Make the snapshot the candidate, and measure it."""
+    def restore_and_measure(self, snapshot: Snapshot) -> KktResiduals:
         self.executor.on_tiles(iterates.restore, snapshot)
         return KktResiduals.from_sums(self.executor.on_tiles(iterates.measure), self.state.norms)
 
-    def move(
+    def seek_feasibility(
         self,
         axis: Axis,
         after: IterationStats,
@@ -57,7 +56,7 @@ class Subproblems:
         is_ray: bool = False,
         is_confined: bool = False,
     ) -> Outcome:
-        """Move the x (COLS) or the y (ROWS) of the snapshot `MOVED` towards feasibility on the other axis.
+        """Move the x (COLS) or the y (ROWS) of the snapshot `SUBPROBLEM` towards feasibility on the other axis.
 
         `is_met` gets each check, and whether it `is_last`. The status is OPTIMAL if that was satisfied, the budget's
         reason if that cut the run short, and else None.
@@ -70,8 +69,10 @@ class Subproblems:
                 stats, is_last=stats.iterations == self._last(after, steps)
             ) else None, stats
 
-        status, stats = self.solve(Snapshot.MOVED, axis, after, steps, test, is_ray=is_ray, is_confined=is_confined)
-        self.executor.on_tiles(iterates.save, Snapshot.MOVED, axes=[axis])
+        status, stats = self.solve(
+            Snapshot.SUBPROBLEM, axis, after, steps, test, is_ray=is_ray, is_confined=is_confined
+        )
+        self.executor.on_tiles(iterates.save, Snapshot.SUBPROBLEM, axes=[axis])
         if status in (Status.OPTIMAL, Status.NUMERICAL_ERROR):
             return status if status is Status.OPTIMAL else None, stats
         return self.budget.stop_reason(stats.iterations), stats

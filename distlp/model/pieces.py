@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from distlp.messages.errors import InputError
+from distlp.model.axis import Axis
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -35,6 +36,9 @@ class Header:
     sense: Sense = "min"
     offset: float = 0.0
     name: str = ""
+
+    def length(self, axis: Axis) -> int:
+        return (self.rows, self.cols)[axis]
 
     @property
     def sign(self) -> float:

@@ -27,14 +27,14 @@ class AxisPartition:
     bins: Bins
     band: Indices
     """Each bin's band."""
-    owner: Indices
+    private_to: Indices
     """Each bin's one rank, as a position within the band, or `SHARED`."""
     entries: Indices
     """The count of entries for each bin and each position within its band."""
 
-    def lines_by_band(self, bands: int, owner: int) -> Indices:
+    def lines_by_band(self, bands: int, private_to: int) -> Indices:
         lines = np.zeros(bands, np.int64)
-        np.add.at(lines, self.band, self.bins.sizes * (self.owner == owner))
+        np.add.at(lines, self.band, self.bins.sizes * (self.private_to == private_to))
         return lines
 
 
@@ -124,8 +124,8 @@ def _partition(histogram: Histogram, grid: tuple[int, int]) -> Partition:
         np.add.at(entries, (cell_bins[axis], bands[axis.other][cell_bins[axis.other]]), histogram.counts)
         tiles = np.count_nonzero(entries, axis=1)
         dealt = np.arange(bins[axis].count) % positions  # empty lines need a home too
-        owner = np.select([tiles > 1, tiles == 1], [SHARED, entries.argmax(axis=1)], dealt)
-        axes.append(AxisPartition(bins[axis], bands[axis], owner, entries))
+        private_to = np.select([tiles > 1, tiles == 1], [SHARED, entries.argmax(axis=1)], dealt)
+        axes.append(AxisPartition(bins[axis], bands[axis], private_to, entries))
     return Partition(grid, (axes[0], axes[1]))
 
 

@@ -16,7 +16,6 @@ from distlp.partition.grid import SHARED, Partition
 class PanelSpan:
     lines: slice
     entries: int
-    shared: bool
 
     @property
     def length(self) -> int:
@@ -27,8 +26,8 @@ class AxisLayout:
     def __init__(self, partition: Partition, axis: Axis, rank: int) -> None:
         split = partition.axes[axis]
         band, self._position = partition.place(rank, axis)
-        shared = np.flatnonzero((split.band == band) & (split.owner == SHARED))
-        private = np.flatnonzero((split.band == band) & (split.owner == self._position))
+        shared = np.flatnonzero((split.band == band) & (split.private_to == SHARED))
+        private = np.flatnonzero((split.band == band) & (split.private_to == self._position))
         self._split, self._bins, self._shared_bins = split, np.concatenate([shared, private]), shared.size
         self._local_starts = np.concatenate([[0], np.cumsum(split.bins.sizes[self._bins])])
         self._to_local = np.zeros(split.bins.count, np.int64)
@@ -85,7 +84,6 @@ class AxisLayout:
             PanelSpan(
                 slice(int(self._local_starts[first]), int(self._local_starts[last])),
                 int(entries[first:last, self._position].sum()),
-                first < self._shared_bins,
             )
             for first, last in pairwise([*edges, len(costs)])
         ]

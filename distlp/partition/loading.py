@@ -76,7 +76,7 @@ class TileLoader:
         )
         self._spans = {
             self._major: self.layouts[self._major].panels(*costs),
-            self._minor: [PanelSpan(slice(0, self.layouts[self._minor].length), entries=0, shared=False)],
+            self._minor: [PanelSpan(slice(0, self.layouts[self._minor].length), entries=0)],
         }
         if max(span.entries + span.length for axis in Axis for span in self._spans[axis]) > LARGEST_PANEL:
             raise InputError("a worker's tile is too large for 32-bit local indices; use more workers")

@@ -36,7 +36,7 @@ def route_lines(pieces: Iterable[Lines], axis: Axis, partition: Partition, world
         bins = lines.index >> split.bins.shift
         # Keys from `size` on stand for all ranks of a band.
         keys = np.where(
-            split.owner == SHARED, world.size + split.band, partition.rank_at(axis, split.band, split.owner)
+            split.private_to == SHARED, world.size + split.band, partition.rank_at(axis, split.band, split.private_to)
         )
         for key, chosen in group_by_key(keys[bins], 2 * world.size):
             for rank in [key] if key < world.size else partition.band_ranks(axis, key - world.size):

@@ -115,7 +115,8 @@ class DaskExecutor(Executor):
     async def _open(self, rank: int) -> Machine:
         address = self.names[rank]
 
-        def installed_version() -> str | None:  # local, so that it travels as code and needs no distlp there
+        # A local function is pickled as code, so it runs on a worker that lacks distlp.
+        def installed_version() -> str | None:
             try:
                 return str(importlib.import_module("distlp").__version__)  # where every release has it
             except ImportError:

@@ -24,7 +24,6 @@ from distlp.partition.inputs import DeliveredSlice, InputSlice
 from distlp.partition.loading import Assignment, CrossedBounds, TileLoader
 from distlp.partition.names import Names
 from distlp.runtime.export import KeptSolution, solution_pieces
-from distlp.storage.datasets.manifest import MANIFEST
 from distlp.storage.prefetch import prefetched
 from distlp.storage.solution import Values, read_values, write_values
 from distlp.storage.spool import Held, Spool
@@ -111,14 +110,12 @@ class Shard:
 
     # Loading
 
-    def read_from(self, input_slice: InputSlice, dataset: Location | None) -> bool:
-        """Take this input. Returns whether the rank can see the dataset, if the input is one."""
+    def read_from(self, input_slice: InputSlice) -> None:
         self._free_problem()
         self._input = input_slice
-        return dataset is None or (dataset / MANIFEST).exists()
 
     def expect_pieces(self, allowance: float, scratch: str | None) -> None:
-        self.read_from(DeliveredSlice(spool := Spool(allowance, scratch)), None)
+        self.read_from(DeliveredSlice(spool := Spool(allowance, scratch)))
         self._open.callback(spool.close)
 
     def deliver(self, piece: Entries | Rows | Cols) -> None:
@@ -148,9 +145,9 @@ class Shard:
             tile = loader.load(fingerprinted if assignment.fingerprints else self._input, spool, self._open)
         self._problem = LocalProblem(assignment, loader, spool, tile)
         if working_set_bytes is None or not assignment.memory.streams:
-            tile[tile.major].arrange()
+            tile[tile.major_axis].arrange()
         else:
-            tile[tile.major].arrange(PRICING, assignment.memory.resident_bytes - working_set_bytes)
+            tile[tile.major_axis].arrange(PRICING, assignment.memory.resident_bytes - working_set_bytes)
         return LoadReport(frozenset(loader.names), loader.crossed, fingerprinted.total)
 
     def deliver_start(self, values: Values) -> None:
@@ -161,7 +158,7 @@ class Shard:
         problem, header = self.problem, self.problem.assignment.header
         arrays = (list(map(problem.spool.get, held)) for held in problem.delivered_start)
         delivered = (Values(index, value, value) for index, value in arrays)
-        pieces = delivered if table is None else read_values(table, (header.rows, header.cols)[axis])
+        pieces = delivered if table is None else read_values(table, header.length(axis))
         problem.loader.load_point(self.tile, axis, pieces)
         problem.delivered_start, problem.is_warm = [], True
 

@@ -21,7 +21,7 @@ from distlp.options import Device, Options
 from distlp.result import Result, Status, WorkerLoad
 from distlp.runtime.executor import Executor
 from distlp.runtime.shard import Shard
-from distlp.solving import reporting, vectors
+from distlp.solving import reporting, result_vectors
 from distlp.solving.cancellation import Cancellation
 from distlp.solving.distribution import DistributedProblem, distribute
 from distlp.solving.record import Record
@@ -54,24 +54,24 @@ class Attempt:
         """Solve, and leave the answer as the tiles' candidate."""
         executor, record, stats = self.executor, self.record, IterationStats.before_start()
         record.basis = record.exact_ray = None
-        held, presolves = self._load_whole()
-        if held and presolves:
-            stats = self._solve_reduced(held)
+        whole, presolves = self._load_whole()
+        if whole and presolves:
+            stats = self._solve_reduced(whole)
         # A problem that presolve can hold loads quickly, so a stop waits for that and gets a point.
         resumed = self._resume()
-        problem, state = resumed or (self._load(self.source, self.options, self.start, stops=not presolves), None)
+        problem, state = resumed or (self._load(self.source, self.options, self.start, cancellable=not presolves), None)
         record.header, record.nnz = problem.header, problem.size.nnz
         if problem.crossed:
-            status, message = Status.PRIMAL_INFEASIBLE, reporting.present_crossing(executor, problem.crossed)
+            status, message = Status.PRIMAL_INFEASIBLE, reporting.export_crossing(executor, problem.crossed)
         else:
             context = self._context(problem, state or SolveState(self.options.method))
             problem, status, stats = self._iterate(problem, self.source, context, stats)
-            if held and self.options.crossover and status is Status.OPTIMAL:
+            if whole and self.options.crossover and status is Status.OPTIMAL:
                 with self.budget.stopwatch(Phase.CROSSOVER):
-                    stats = self._cross_over(held, context, stats)
+                    stats = self._cross_over(whole, context, stats)
             if status in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE):
                 record.exact_ray = is_exact(executor, status)
-                message = reporting.present_ray(executor, status, is_exact=record.exact_ray)
+                message = reporting.export_ray(executor, status, is_exact=record.exact_ray)
             else:
                 message = reporting.explain(status, stats, record.test)
         record.grid, record.workers = problem.partition.grid, self._worker_loads(problem)
@@ -90,10 +90,10 @@ class Attempt:
         limit = (options.memory_limit if is_local else None) or machine_limit()
         available = limit - RUNTIME_BYTES
         with self.budget.stopwatch(Phase.LOADING):
-            self.source, held = highs.load_whole(
+            self.source, whole = highs.load_whole(
                 self.source, available if demanded else min(available, presolve.AUTO_BYTES)
             )
-        if held is None:
+        if whole is None:
             if demanded:
                 raise InputError(
                     f"{demanded} needs the whole problem in one process, at about {highs.ENTRY_BYTES} bytes a nonzero "
@@ -102,14 +102,16 @@ class Attempt:
                 )
             return None, False
         if considered and not wants_working_set(
-            options.working_set, options.grid, ProblemSize(held.header.rows, held.header.cols, held.nnz)
+            options.working_set, options.grid, ProblemSize(whole.header.rows, whole.header.cols, whole.nnz)
         ):
-            return held, presolve.looks_worthwhile(held)
-        return held, options.presolve == "on" and is_fresh
+            return whole, presolve.looks_worthwhile(whole)
+        return whole, options.presolve == "on" and is_fresh
 
-    def _load(self, source: Source, options: Options, start: WarmStart | None, *, stops: bool) -> DistributedProblem:
-        """Distribute the problem. An interrupt or the time limit cuts that short only if it `stops`."""
-        self.cancellation.is_enabled, fingerprints = stops, self.checkpoints is not None
+    def _load(
+        self, source: Source, options: Options, start: WarmStart | None, *, cancellable: bool
+    ) -> DistributedProblem:
+        """Distribute the problem. An interrupt or the time limit cuts that short only if it `cancellable`."""
+        self.cancellation.is_enabled, fingerprints = cancellable, self.checkpoints is not None
         with self.budget.stopwatch(Phase.LOADING):
             problem = distribute(self.executor, source, options, self.device, start, fingerprints=fingerprints)
         self.cancellation.is_enabled = False
@@ -148,7 +150,7 @@ class Attempt:
     ) -> tuple[DistributedProblem, Status, IterationStats]:
         weight, status = self.start.weight if self.start else None, None
         with self.budget.stopwatch(Phase.RESTARTS):
-            if problem.working_set_bytes is not None and (context.state.working_set or not context.state.tile):
+            if problem.working_set_bytes is not None and (context.state.working_set or not context.state.current):
                 method = self._working_set_method(problem, context)
                 status, stats = method.run(stats, weight)
                 self.record.pricing_passes += method.passes
@@ -162,7 +164,7 @@ class Attempt:
         """Load all columns again, now on the GPUs, and keep the iterate."""
         self.executor.on_tiles(iterates.start)
         self.executor.run(Shard.keep_only_solution)
-        problem = self._load(source, replace(self.options, working_set="off"), None, stops=False)
+        problem = self._load(source, replace(self.options, working_set="off"), None, cancellable=False)
         self.executor.run(Shard.start_from_kept_solution)
         return problem
 
@@ -175,7 +177,7 @@ class Attempt:
             reduction = presolve.Reduction.of(original, self.budget)
         if reduction is None:
             return stats
-        problem = self._load(reduction.problem, self.options, None, stops=False)
+        problem = self._load(reduction.problem, self.options, None, cancellable=False)
         if problem.crossed:
             return stats
         context = self._context(problem, SolveState(self.options.method))
@@ -183,7 +185,7 @@ class Attempt:
         problem, status, stats = self._iterate(problem, reduction.problem, context, stats)
         if status not in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE, Status.NUMERICAL_ERROR):
             with self.budget.stopwatch(Phase.PRESOLVE):
-                point = vectors.InMemory(self.executor, problem.header)
+                point = result_vectors.InMemory(self.executor, problem.header)
                 original_point = reduction.postsolve(point(Axis.COLS), point(Axis.ROWS))
                 self.start = original_point and WarmStart(None, original_point, stats.primal_weight or None)
         record.presolved = self.start is not None
@@ -202,13 +204,13 @@ class Attempt:
                 options = replace(options, working_set="on", grid=None)
             elif self.device != Device.CPU:
                 options = replace(options, working_set="off")
-            problem = self._load(self.source, options, None, stops=True)
+            problem = self._load(self.source, options, None, cancellable=True)
+            method = self._working_set_method(problem, self._context(problem, state))
             if problem.working_set_bytes is not None and not state.working_set:
-                self._working_set_method(problem, self._context(problem, state)).give_up()
-            restrict = self._working_set_method(problem, self._context(problem, state)).restrict
+                method.give_up()
             try:
                 with self.budget.stopwatch(Phase.CHECKPOINTS):
-                    self.checkpoints.restore(self.executor, problem, folder, saved, restrict)
+                    self.checkpoints.restore(self.executor, problem, folder, saved, method.restrict)
             except Damaged as damage:
                 self.checkpoints.reject(folder, damage)
                 continue
@@ -221,10 +223,10 @@ class Attempt:
         """Go on to a vertex, which stands only if it passes the stopping test too."""
         from distlp.transforms.crossover import find_vertex
 
-        x, y = vectors.copy_of_point(self.executor, problem.header)
+        x, y = result_vectors.copy_of_point(self.executor, problem.header)
         with self.budget.stopwatch(Phase.SCALING):  # a working set and classic PDLP leave no scales behind
             norms = context.adjusted(precondition(self.executor, self.budget)[0])
-        scales = vectors.copy_of_scales(self.executor, problem.header)
+        scales = result_vectors.copy_of_scales(self.executor, problem.header)
         vertex = find_vertex(problem, x, y, scales, self.record.test.tol, self.budget)
         if vertex is not None:
             kkt = self._measure(problem, norms, *vertex[:2])

@@ -4,7 +4,6 @@ import logging
 from dataclasses import dataclass, replace
 from functools import partial
 
-from distlp.messages.errors import InputError
 from distlp.messages.wording import sizes
 from distlp.methods.working_set.sizing import ProblemSize, wants_working_set
 from distlp.model.arrays import Arrays
@@ -21,6 +20,7 @@ from distlp.runtime.shard import Shard
 from distlp.solving.devices import device_memories, free_device_bytes
 from distlp.solving.resources import DELIVERED_FRACTION, Resources, prepare_scratch
 from distlp.solving.warm_start import WarmStart
+from distlp.storage.datasets.manifest import MANIFEST
 from distlp.storage.sources import is_dataset, naming_culprits
 from distlp.system.memory import format_bytes
 
@@ -113,13 +113,12 @@ def _hand_out(executor: Executor, source: Source, resources: Resources, scratch:
     Returns the header, the number of entries, and the bytes that were sent.
     """
     if is_dataset(source):
-        slices = {rank: (source.slice_for(rank, executor.size), source.location) for rank in range(executor.size)}
-        for name, sees in zip(executor.names, executor.run_each(Shard.read_from, slices), strict=True):
-            if not sees:
-                raise InputError(f"{source.location}: worker {name} cannot see it; put it on shared storage")
+        executor.require_visible(source.location / MANIFEST, source.location, "put it on shared storage")
+        ranks = range(executor.size)
+        executor.run_each(Shard.read_from, {rank: (source.slice_for(rank, executor.size),) for rank in ranks})
         return source.header, source.nnz, 0
     if isinstance(source, Arrays) and executor.is_local:
-        executor.run(Shard.read_from, source, None)
+        executor.run(Shard.read_from, source)
         return source.header, source.nnz, 0
     executor.run(Shard.expect_pieces, DELIVERED_FRACTION * min(resources.memory), scratch)
     nnz = sent = 0

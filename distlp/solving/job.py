@@ -23,7 +23,7 @@ from distlp.result import Fetch, Progress, Result
 from distlp.runtime.cluster import connect, exclusive_gpus, start_executor
 from distlp.runtime.executor import Executor
 from distlp.runtime.shard import Shard
-from distlp.solving import reporting, vectors
+from distlp.solving import reporting, result_vectors
 from distlp.solving.attempt import Attempt
 from distlp.solving.cancellation import Cancellation, Stopped
 from distlp.solving.devices import choose_device
@@ -189,16 +189,16 @@ class Job:
     ) -> Fetch:
         header = problem.header
         if not self.keeps_vectors:
-            return vectors.not_kept
-        if header.rows + header.cols <= vectors.SHORT_VECTORS:
-            return vectors.InMemory(executor, header)
+            return result_vectors.not_kept
+        if header.rows + header.cols <= result_vectors.SHORT_VECTORS:
+            return result_vectors.InMemory(executor, header)
         if self.out:
-            return vectors.InFiles(self.out, header, result_document(result.to_dict()))
+            return result_vectors.InFiles(self.out, header, result_document(result.to_dict()))
         if self.cluster.workers:  # the workers end with this call, but they share our disk
-            files = vectors.InFiles.temporary(header, self.options.scratch)
+            files = result_vectors.InFiles.temporary(header, self.options.scratch)
             executor.run(Shard.write_solution, files.root, frozenset())
             return files
-        held, later = vectors.OnWorkers(executor, header), ExitStack()
+        held, later = result_vectors.OnWorkers(executor, header), ExitStack()
         for stack in owners_of_executor:
             later.push(stack.pop_all())
         # A finaliser may run on any thread, the client's own included, so it must not wait.

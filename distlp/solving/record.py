@@ -10,7 +10,7 @@ from distlp.methods.termination.kkt import IterationStats
 from distlp.model.pieces import Header
 from distlp.options import MethodName
 from distlp.result import Basis, History, Progress, Result, Status, WorkerLoad
-from distlp.solving import reporting, vectors
+from distlp.solving import reporting, result_vectors
 
 MOST_CHECKS = 2000
 
@@ -91,5 +91,5 @@ class Record:
             recoveries=self.recoveries,
             history=self.history(),
             basis=self.basis,
-            _fetch=vectors.not_kept,
+            _fetch=result_vectors.not_kept,
         )

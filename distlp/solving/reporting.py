@@ -81,7 +81,7 @@ def explain_early_stop(status: Status, *, is_recovering: bool) -> str:
     return f"{_STOPS[status]} before the problem was loaded, so there is no point and nothing was written"
 
 
-def present_ray(executor: Executor, status: Status, *, is_exact: bool) -> str:
+def export_ray(executor: Executor, status: Status, *, is_exact: bool) -> str:
     """Scale the tiles' ray to a largest component of 1, ready for export, and say where it weighs most."""
     axis, proviso = AXIS_OF[status], "" if is_exact else ", if negligible entries of the matrix count as zero"
     executor.run(rays.prepare_export, axis, 1 / max(executor.on_tiles(rays.make_candidate, Ray(axis))))
@@ -101,7 +101,7 @@ def present_ray(executor: Executor, status: Status, *, is_exact: bool) -> str:
     return f"the objective improves without end along {lines}{proviso}, so the problem is unbounded or infeasible"
 
 
-def present_crossing(executor: Executor, crossed: CrossedBounds) -> str:
+def export_crossing(executor: Executor, crossed: CrossedBounds) -> str:
     """Crossed bounds need no ray, so a zero one is exported."""
     executor.run(rays.prepare_export, Axis.ROWS, 0.0)
     line = f"{_NOUNS[crossed.axis]} {_name(executor, crossed.axis, crossed.index)}"

@@ -70,7 +70,7 @@ class WarmStart:
                 executor.run(Shard.start_from, axis, None)
 
     def _of_axis(self, header: Header, axis: Axis) -> Any:
-        length, (name, lines) = (header.rows, header.cols)[axis], _NAMES[axis]
+        length, (name, lines) = header.length(axis), _NAMES[axis]
         if self.solution is not None:
             return open_values(self.solution, axis.solution_table, length)
         given = self.arrays[axis]

@@ -31,7 +31,7 @@ _NAME = re.compile(r"checkpoint-(\d{6,18})-[0-9a-f]{8}")
 _SENTINEL = "started"
 _AXES = dict.fromkeys(("rows", "set_rows"), Axis.ROWS) | dict.fromkeys(("cols", "set_cols", "best_set_cols"), Axis.COLS)
 
-Sums = Counter[str]
+Checksums = Counter[str]
 """A checksum for each "table/column", which is a sum over its records in any order."""
 
 
@@ -115,9 +115,9 @@ def _crc(fields: Mapping[str, Any]) -> int:
     return zlib.crc32(json.dumps(fields, sort_keys=True).encode())
 
 
-def write_lines(folder: Location, table: str, rank: int, columns: Sequence[str], pieces: Iterable[Any]) -> Sums:
+def write_lines(folder: Location, table: str, rank: int, columns: Sequence[str], pieces: Iterable[Any]) -> Checksums:
     """Write one rank's file of a table. A piece is the lines' global indices, then the values of each column."""
-    sums, key = Sums(), _AXES[table].key
+    sums, key = Checksums(), _AXES[table].key
 
     def records() -> Iterator[dict[str, Any]]:
         for index, *values in pieces:

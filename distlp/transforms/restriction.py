@@ -64,7 +64,7 @@ class Restriction:
         self._senders: dict[int, int] = {}
 
     def apply(self, tile: Tile) -> Tile:
-        """The ranks that are no hosts get an empty tile."""
+        """The ranks outside the subgroup get an empty tile."""
         world, count = self._subgroup.world, self._subgroup.count
         received = world.all_to_all(
             [self._columns if rank == world.rank % count else None for rank in range(world.size)]
@@ -79,7 +79,7 @@ class Restriction:
         world, to_host = self._subgroup.world, transformed.backend.to_host
         (columns,) = transformed[Axis.COLS].parts(CANDIDATE)
         parts = np.split(to_host(columns.vectors.candidate), np.cumsum(list(self._senders.values()), dtype=int))
-        x, rows = dict(zip(self._senders, parts, strict=False)), transformed.minor.vectors
+        x, rows = dict(zip(self._senders, parts, strict=False)), transformed.minor_part.vectors
         duals = (to_host(rows.candidate), to_host(rows.product)) if world.rank == 0 else None
         received = world.all_to_all([(x.get(rank), duals) for rank in range(world.size)])
         self.x = next(values for values, _ in received if values is not None).copy()

@@ -12,4 +12,4 @@ class Transform(Protocol):
         """This rank's tile of the new problem, with the point to start from as its iterate."""
 
     def undo(self, transformed: Tile) -> None:
-        """Take the new problem's candidate back to the old problem, and free what `apply` made."""
+        """Keep the new problem's candidate in the old problem's terms, and free what `apply` made."""

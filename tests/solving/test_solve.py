@@ -12,7 +12,7 @@ import pytest
 
 import distlp
 from distlp.problem import source_of
-from distlp.solving import vectors
+from distlp.solving import result_vectors
 from distlp.storage.stores.location import Location
 from distlp.verification.verdict import verify
 from tests.problems import highs_optimum, highs_solve, random_problem
@@ -124,7 +124,7 @@ def test_a_solution_replaces_only_a_solution_and_only_on_request(tmp_path):
 
 @pytest.mark.parametrize("place", ["this process", "out", "client", "scheduler", "own workers"])
 def test_long_vectors_are_fetched_on_first_use(tmp_path, client_with, monkeypatch, place):
-    monkeypatch.setattr(vectors, "SHORT_VECTORS", 0)
+    monkeypatch.setattr(result_vectors, "SHORT_VECTORS", 0)
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     options = {"out": {"out": tmp_path / "out"}, "client": {"client": client_with(2)}, "own workers": {"workers": 1}}
     options["scheduler"] = {"scheduler": client_with(2).scheduler.address}
@@ -137,7 +137,7 @@ def test_long_vectors_are_fetched_on_first_use(tmp_path, client_with, monkeypatc
 
 
 def test_a_replaced_solution_is_not_taken_for_the_first(tmp_path, monkeypatch):
-    monkeypatch.setattr(vectors, "SHORT_VECTORS", 0)
+    monkeypatch.setattr(result_vectors, "SHORT_VECTORS", 0)
     first = distlp.solve(PROBLEM, out=tmp_path)
     distlp.solve(PROBLEM, out=tmp_path, overwrite=True, iteration_limit=1)
     with pytest.raises(distlp.InputError, match="another solution"):

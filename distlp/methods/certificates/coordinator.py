@@ -67,7 +67,7 @@ class RaySearch:
             return None
         subproblems.leave_main_run()
         self._executor.on_tiles(worker.make_candidate, Ray(axis, ANCHOR))
-        self._executor.on_tiles(iterates.save, Snapshot.MOVED)
+        self._executor.on_tiles(iterates.save, Snapshot.SUBPROBLEM)
         seen: list[float] = []
 
         def is_met(now: IterationStats, *, is_last: bool) -> bool:
@@ -77,8 +77,8 @@ class RaySearch:
         # With the data at zero, a ray may stray into lines of huge cost or bound. It may also need lines that it does
         # not yet use. So every other refinement is confined to those that it uses.
         is_confined, steps = subproblems.state.refinements % 2 == 0, int(_FRACTION_OF_STEPS * iterations)
-        status, stats = subproblems.move(axis, stats, steps, is_met, is_ray=True, is_confined=is_confined)
-        subproblems.recall(Snapshot.MOVED)
+        status, stats = subproblems.seek_feasibility(axis, stats, steps, is_met, is_ray=True, is_confined=is_confined)
+        subproblems.restore_and_measure(Snapshot.SUBPROBLEM)
         if proves(self._executor, Ray(axis)):
             return STATUS_OF[axis], stats
         subproblems.return_to_main_run()
@@ -116,7 +116,7 @@ def prefer_farkas_ray(
         status, stats = search.refine(stats) or (None, stats)
     if status is Status.PRIMAL_INFEASIBLE:
         return status, stats
-    subproblems.recall(Snapshot.IMPROVING_RAY)
+    subproblems.restore_and_measure(Snapshot.IMPROVING_RAY)
     return Status.DUAL_INFEASIBLE, stats
 
 

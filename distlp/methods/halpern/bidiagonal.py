@@ -14,11 +14,11 @@ def start(tile: Tile) -> float:
     """Begin from a random vector on the minor axis. Returns its squared norm."""
     for space in tile:
         space.rename(CANDIDATE, _BASIS)
-    backend, minor = tile.backend, tile.minor
-    for part in tile[tile.major].parts(NONE, _BASIS):
+    backend, minor = tile.backend, tile.minor_part
+    for part in tile[tile.major_axis].parts(NONE, _BASIS):
         part[_BASIS].fill(0.0)
     for lines in spans(minor.length):
-        index = tile[tile.major.other].global_indices(np.arange(lines.start, lines.stop))
+        index = tile[tile.major_axis.other].global_indices(np.arange(lines.start, lines.stop))
         minor[_BASIS][lines] = backend.to_device(_noise(index))
     minor[_BASIS][...] *= backend.xp.sqrt(minor.vectors.preconditioner)
     return _scaled_square(tile, minor)
@@ -26,7 +26,7 @@ def start(tile: Tile) -> float:
 
 def extend(tile: Tile, turn: int, incoming: float, own: float) -> float:
     """Set each axis's basis vector in turn to `incoming` times the other's product, plus `own` times itself."""
-    axis: Axis = tile.major.other if turn % 2 else tile.major
+    axis: Axis = tile.major_axis.other if turn % 2 else tile.major_axis
     square = 0.0
     for part in tile.A.multiply(axis, _BASIS, reads=PRECONDITIONER | _BASIS, writes=_BASIS):
         product, basis = part.vectors.product, part[_BASIS]

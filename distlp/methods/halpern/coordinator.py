@@ -13,7 +13,7 @@ from distlp.methods.halpern import fitted_steps, worker
 from distlp.methods.halpern.fitted_steps import Mixture
 from distlp.methods.halpern.norm_estimate import SAFE_STEP, longest_step, should_estimate_norm
 from distlp.methods.primal_weight import next_weight
-from distlp.methods.restart import RestartRule
+from distlp.methods.restart import ErrorDecay, RestartRule
 from distlp.methods.scaling.pock_chambolle import DISTANCE, SCALE
 from distlp.methods.state import RunState
 from distlp.methods.termination.kkt import KktResiduals
@@ -25,7 +25,7 @@ from distlp.system.budget import Budget
 NEW_FRACTION = 0.4
 """The last epoch's displacement makes up this fraction of a line's estimated distance."""
 LEAST_DISTANCE, LATE_LEAST_DISTANCE, _LATE = 0.01, 0.1, 10_000
-"""A line at rest keeps this fraction of its scale, so that it can start to move. After so many steps it keeps more."""
+"""A still line keeps this fraction of its scale, so that it can start to move. After so many steps it keeps more."""
 _RISE = 1.2
 """The error of an epoch can rise by this factor only from rounding, or from too long a step."""
 
@@ -42,7 +42,7 @@ class Halpern:
     State: ClassVar[type] = HalpernState
     vectors: ClassVar[tuple[Vector, ...]] = SCALE, DISTANCE
     metric: ClassVar[tuple[Vector, ...]] = PRECONDITIONER, DISTANCE
-    restart_rule: ClassVar = RestartRule(sufficient_decay=0.2, necessary_decay=0.5, longest_epoch=0.15)
+    restart_rule: ClassVar[RestartRule] = ErrorDecay(sufficient_decay=0.2, necessary_decay=0.5, longest_epoch=0.15)
     steps_in_a_check: ClassVar = 1
 
     def __init__(self, executor: Executor, norms: Norms, budget: Budget, run: RunState) -> None:

@@ -12,7 +12,7 @@ SAFE_STEP = 0.998
 _NORM_BOUND = 1.0
 _LONG_EPOCH = 300
 _NEAR_BOUND = 0.85
-"""A step that is only this much longer would not repay the estimate."""
+"""A norm above this allows too little more of a step to repay the estimate."""
 _ACCURACY = 1e-2
 _FEWEST_PRODUCTS, _MOST_PRODUCTS = 20, 60
 _SHORTFALL = 1.05

@@ -25,28 +25,27 @@ def advance(tile: Tile, sizes: StepSizes, ages: range, *, then_check: bool) -> F
 
 def take_steps(tile: Tile, sizes: StepSizes, ages: range) -> None:
     """The fast path for a stored matrix and boxes. A sweep over the major lines does both products and their update."""
-    backend, A, minor, by_columns = tile.backend, tile.A, tile.minor, tile.major is Axis.COLS
+    backend, A, minor, by_columns = tile.backend, tile.A, tile.minor_part, tile.major_axis is Axis.COLS
     assert isinstance(A, StoredMatrix)
-    if (
-        A.has_overwritten_product and by_columns
-    ):  # put in the minor product what a step expects there, and leaves there itself
+    # A step expects zero in the rows' product, or A'y in the columns', and leaves that there for the next.
+    if A.has_overwritten_product and by_columns:
         minor.vectors.product.fill(0.0)
     elif A.has_overwritten_product:
         list(A.multiply(Axis.COLS, ITERATE))
-    A.has_overwritten_product, others, only = False, minor.vectors.operands, A.major.only
-    is_alone = only is not None and not only.shared and not minor.shared
-    if only and is_alone and backend.run_steps(only.matrix, only.vectors.operands, others, sizes, ages):
+    A.has_overwritten_product, across, sole_part = False, minor.vectors.operands, A.major.sole_part
+    is_alone = sole_part is not None and not sole_part.shared and not minor.shared
+    if sole_part and is_alone and backend.run_steps(sole_part.matrix, sole_part.vectors.operands, across, sizes, ages):
         return
     for age in ages:
         if not by_columns:
-            backend.update_minor(others, sizes, age)
+            backend.update_minor(across, sizes, age)
         for part in A.major.parts(_STEP_READS, ITERATE):
             if part.shared:
-                received = others.iterate if by_columns else others.candidate
+                received = across.iterate if by_columns else across.candidate
                 backend.matvec(part.matrix, received, part.vectors.product, Product.PLAIN)
                 A.major.all_reduce(part, part.vectors.product)
-            backend.sweep(part.matrix, part.vectors.operands, others, sizes, age, is_multiplied=part.shared > 0)
-        backend.reduce_threads(others.product, Product.PLAIN)
-        A.minor.all_reduce(minor, others.product)
+            backend.sweep(part.matrix, part.vectors.operands, across, sizes, age, is_multiplied=part.shared > 0)
+        backend.reduce_threads(across.product, Product.PLAIN)
+        A.minor.all_reduce(minor, across.product)
         if by_columns:
-            backend.update_minor(others, sizes, age)
+            backend.update_minor(across, sizes, age)

@@ -1,16 +1,15 @@
 """Classic PDLP (Applegate et al., arXiv 2106.04756), restarted on the KKT error (Lu and Yang, arXiv 2311.12180)."""
 
 import math
-from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
 from distlp.linalg.vectors import ITERATE, PRECONDITIONER, Vector
 from distlp.methods.pdlp import worker
-from distlp.methods.pdlp.worker import ACTIVITY, AVERAGE, AdaptiveStep
+from distlp.methods.pdlp.worker import ACTIVITY, AVERAGE, PdlpState
 from distlp.methods.primal_weight import bounded
-from distlp.methods.restart import RestartRule
+from distlp.methods.restart import ErrorDecay, RestartRule
 from distlp.methods.state import RunState
 from distlp.methods.termination.kkt import KktResiduals
 from distlp.model.norms import Norms
@@ -21,35 +20,25 @@ _LEAST_DISPLACEMENT = 1e-10
 """The primal weight stays as it is if x or y moved by less than this fraction of its least noticeable size."""
 
 
-@dataclass
-class PdlpState:
-    attempts: int = 0
-    """The steps tried so far, accepted or not."""
-    averaged: float = 0.0
-    """The sum of the step sizes in the average."""
-
-
 class Pdlp:
     State: ClassVar[type] = PdlpState
     vectors: ClassVar[tuple[Vector, ...]] = ACTIVITY, AVERAGE
     metric: ClassVar[tuple[Vector, ...]] = (PRECONDITIONER,)
-    restart_rule: ClassVar = RestartRule(sufficient_decay=0.2, necessary_decay=0.8, longest_epoch=0.36)
+    restart_rule: ClassVar[RestartRule] = ErrorDecay(sufficient_decay=0.2, necessary_decay=0.8, longest_epoch=0.36)
     steps_in_a_check: ClassVar = 0
 
     def __init__(self, executor: Executor, norms: Norms, budget: Budget, run: RunState) -> None:
         self._executor, self._norms, self._run = executor, norms, run
-        self._state = run.method = run.method or PdlpState()
+        run.method = run.method or PdlpState()
 
     def start(self) -> KktResiduals:
         self._executor.on_tiles(worker.start)
         return self._measure(ITERATE)
 
     def advance(self, steps: int, *, then_check: bool) -> KktResiduals | None:
-        run, state = self._run, self._state
-        before = AdaptiveStep(size=run.step_size, attempts=state.attempts, averaged=state.averaged)
-        run.step_size, state.attempts, state.averaged = self._executor.run(
-            worker.take_steps, before, run.primal_weight, steps
-        )[0]
+        run = self._run
+        answers = self._executor.run(worker.take_steps, run.step_size, run.method, run.primal_weight, steps)
+        run.step_size, run.method = answers[0]
         if not then_check:
             return None
         current, average = self._measure(ITERATE), self._measure(AVERAGE)
@@ -69,5 +58,5 @@ class Pdlp:
 
     def restart(self) -> float:
         self._executor.on_tiles(worker.restart)
-        self._state.averaged = 0.0
+        self._run.method.step_size_sum = 0.0
         return self.error(self._run.stats.kkt)

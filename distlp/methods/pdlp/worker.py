@@ -1,7 +1,7 @@
 """Classic PDLP on a tile: plain PDHG steps of adaptive size, and their running average."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -21,11 +21,11 @@ ACTIVITY = named("activity")
 _LARGEST_STEP = 1e12
 
 
-class AdaptiveStep(NamedTuple):
-    size: float
-    attempts: int
-    averaged: float
-    """The sum of the step sizes in the average."""
+@dataclass
+class PdlpState:
+    steps_tried: int = 0
+    step_size_sum: float = 0.0
+    """The total weight of the steps in the average."""
 
 
 def start(tile: Tile) -> None:
@@ -48,18 +48,18 @@ def restart(tile: Tile) -> None:
         part[ACTIVITY][...] = part.vectors.product
 
 
-def take_steps(shard: Shard, step: AdaptiveStep, weight: float, count: int) -> AdaptiveStep:
-    """A step that turns out too long is dropped, but counts. All ranks return the same."""
+def take_steps(shard: Shard, size: float, state: PdlpState, weight: float, count: int) -> tuple[float, PdlpState]:
+    """A step that turns out too long is dropped, but counts. All ranks return the same next size and state."""
     tile, all_ranks = shard.tile, shard.all_ranks
     for _ in range(count):
-        limit = _try_step(tile, all_ranks, StepSizes(step.size / weight, step.size * weight), weight)
-        if step.size <= limit:
-            step = step._replace(averaged=step.averaged + step.size)
-            _accept(tile, step.size / step.averaged)
-        k = step.attempts + 2
-        size = min((1 - k**-0.3) * limit, (1 + k**-0.6) * step.size, _LARGEST_STEP)
-        step = AdaptiveStep(size, step.attempts + 1, step.averaged)
-    return step
+        limit = _try_step(tile, all_ranks, StepSizes(size / weight, size * weight), weight)
+        if size <= limit:
+            state.step_size_sum += size
+            _accept(tile, size / state.step_size_sum)
+        state.steps_tried += 1
+        k = state.steps_tried + 1
+        size = min((1 - k**-0.3) * limit, (1 + k**-0.6) * size, _LARGEST_STEP)
+    return size, state
 
 
 def _try_step(tile: Tile, all_ranks: Communicator, sizes: StepSizes, weight: float) -> float:

@@ -163,9 +163,9 @@ def _data(space: Space, lines: LocalVectors) -> Array:
 
 
 def lift(tile: Tile, axis: Axis, typical: list[float]) -> bool:
-    """Raise the scales that only distant lines hold down, if the line's own bound or cost is tiny for it.
+    """Raise the scales that only outsized lines hold down, if the line's own bound or cost is tiny for it.
 
-    A line is *distant* if its bound or cost is far above the `typical` one of its axis, and so plays no part.
+    A line is *outsized* if its bound or cost is far above the `typical` one of its axis, and so plays no part.
     Returns whether any scale was raised.
     """
     xp, has_lifted = tile.backend.xp, False
@@ -206,10 +206,10 @@ def equilibrate(tile: Tile) -> float:
         return distance
 
     # The minor scale changes last, so that both axes see the other's old scale.
-    (minor,) = tile.A.multiply(tile.major.other, SCALE, kind=norm)
-    major = tile.A.multiply(tile.major, SCALE, reads=DATA | SCALE, writes=SCALE, kind=norm)
-    distances = [rescale(tile.major, part) for part in major]
-    return max([rescale(tile.major.other, minor), *distances])
+    (minor,) = tile.A.multiply(tile.major_axis.other, SCALE, kind=norm)
+    major = tile.A.multiply(tile.major_axis, SCALE, reads=DATA | SCALE, writes=SCALE, kind=norm)
+    distances = [rescale(tile.major_axis, part) for part in major]
+    return max([rescale(tile.major_axis.other, minor), *distances])
 
 
 def _mark_idle_lines(space: Space, part: Part) -> None:

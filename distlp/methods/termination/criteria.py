@@ -44,7 +44,7 @@ class StoppingTest:
 
     def holds(self, executor: Executor, kkt: KktResiduals, worst: GuardStatus = GuardStatus.EXCUSED) -> bool:
         """Whether the tiles' candidate, whose residuals these are, is optimal."""
-        return kkt.is_finite and self.passes_norms(kkt) and self.lines(executor, kkt) <= worst
+        return kkt.is_finite and self.passes_norms(kkt) and self.guard_status(executor, kkt) <= worst
 
     def passes_norms(self, kkt: KktResiduals) -> bool:
         return self.error(kkt) <= MARGIN * self.tol
@@ -108,15 +108,15 @@ class StoppingTest:
         gap = error / scale if scale else math.inf if error else 0.0
         return kkt.primal_infeasibility, kkt.dual_infeasibility, gap * self.tol / self.gap_tol
 
-    def lines(
+    def guard_status(
         self, executor: Executor, kkt: KktResiduals, count: Callable[[Tile, Axis, float], Floats] = tally
     ) -> GuardStatus:
         """Hold each row and column of the candidate against its own size."""
-        worst, slack = GuardStatus.MET, self.slack(kkt)
+        worst, line_tol = GuardStatus.MET, self.line_tolerance(kkt)
         for axis in self.guarded_axes(kkt):
-            sums = add_up(executor.on_tiles(count, axis, slack))
+            sums = add_up(executor.on_tiles(count, axis, line_tol))
             scale = min(self.objective_scale(kkt), self.objective_scale(kkt, axis))
-            worst = max(worst, _status_of_lines(sums, scale, slack / GUARD_FACTOR))
+            worst = max(worst, _status_of_lines(sums, scale, line_tol / GUARD_FACTOR))
             if worst is GuardStatus.VIOLATED:
                 break
         return worst
@@ -124,7 +124,7 @@ class StoppingTest:
     def guarded_axes(self, kkt: KktResiduals) -> list[Axis]:
         return [] if not self.guard else list(Axis) if kkt.has_costs else [Axis.ROWS]
 
-    def slack(self, kkt: KktResiduals) -> float:
+    def line_tolerance(self, kkt: KktResiduals) -> float:
         """The fraction of its size by which a line may be violated."""
         is_waived = self._pdlp_error(kkt) > MARGIN * self.tol
         return GUARD_FACTOR * MARGIN * self.tol / (waiving_factor(self.tol) if is_waived else 1)

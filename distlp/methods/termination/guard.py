@@ -30,16 +30,16 @@ class GuardSum(IntEnum):
     UNPRICED_DATA = 6  # how many of these have a bound or cost other than zero
 
 
-def tally(tile: Tile, axis: Axis, slack: float) -> Floats:
-    """Add up the lines of the candidate that was measured last, which may be violated by `slack` of their size."""
+def tally(tile: Tile, axis: Axis, line_tol: float) -> Floats:
+    """Add up the lines of the candidate that was measured last, which may be violated by `line_tol` of their size."""
     sums = np.zeros(len(GuardSum))
     for part, (terms,) in candidate_products(tile, axis, [Product.ABS_SUM]):
         for span, lines in part.chunks(part.first_owned):
-            sums += _tally(tile, axis, lines, terms[span], tile.backend.xp.abs(lines.candidate), slack)
+            sums += _tally(tile, axis, lines, terms[span], tile.backend.xp.abs(lines.candidate), line_tol)
     return sums
 
 
-def tally_at_entry_prices(tile: Tile, axis: Axis, slack: float, *, least: tuple[float, float]) -> Floats:
+def tally_at_entry_prices(tile: Tile, axis: Axis, line_tol: float, *, least: tuple[float, float]) -> Floats:
     """The same, but a violated line's |y| or |x| is the least at which it would matter to a line that it crosses.
 
     Its own value may be small only because its steps are, and so may the terms of those lines. So their sizes are
@@ -55,7 +55,7 @@ def tally_at_entry_prices(tile: Tile, axis: Axis, slack: float, *, least: tuple[
         part.vectors.product[...] = xp.where(part.vectors.product > 0.0, 1.0 / part.vectors.product, 0.0)
     for part, (product, terms) in candidate_products(tile, axis, [Product.PLAIN, Product.ABS_SUM]):
         for span, lines in part.chunks(part.first_owned):
-            sums += _tally(tile, axis, lines.replaced(product=product[span]), terms[span], lines.product, slack)
+            sums += _tally(tile, axis, lines.replaced(product=product[span]), terms[span], lines.product, line_tol)
     return sums
 
 
@@ -64,11 +64,11 @@ def candidate_products(tile: Tile, axis: Axis, kinds: list[Product], writes: Vec
     return tile.A.products(axis, itemgetter(CANDIDATE), made_from=CANDIDATE, kinds=kinds, reads=reads, writes=writes)
 
 
-def _tally(tile: Tile, axis: Axis, lines: LocalVectors, size: Array, price: Array, slack: float) -> list[float]:
+def _tally(tile: Tile, axis: Axis, lines: LocalVectors, size: Array, price: Array, line_tol: float) -> list[float]:
     xp = tile.backend.xp
     excess, datum = excess_of(tile[axis], lines)
     size += datum
-    violated = xp.flatnonzero(xp.abs(excess, out=excess) > slack * size)
+    violated = xp.flatnonzero(xp.abs(excess, out=excess) > line_tol * size)
     totals = [size.size, tile.backend.dot(xp.abs(lines.candidate, out=excess), size), violated.size]
     size, price, datum = size[violated], price[violated], xp.broadcast_to(datum, size.shape)[violated]
     found = price * size, price * datum, price == 0.0, (price == 0.0) & (datum != 0.0)

@@ -37,7 +37,7 @@ class KktResiduals:
     dual_move_squared: float
     coupling: float
     primal_infeasibility: float = 1.0
-    """The scaled residual relative to the scaled x, from 0 to 1."""
+    """The residual in any units: the scaled one relative to the scaled x, from 0 to 1."""
     dual_infeasibility: float = 1.0
     row_gap: float = 0.0
     """This and the next three are as in `Sum`, in the objective's units."""
@@ -50,7 +50,7 @@ class KktResiduals:
     expected_objective: float = 1.0
     """The least magnitude that the data make noticeable."""
     primal_presence: float = 1.0
-    """The scaled x as a fraction of its least noticeable size, from 0 to 1."""
+    """From 0 to 1, how far the scaled x stands out against its least noticeable size."""
     dual_presence: float = 1.0
     has_costs: bool = True
     outside_improvement: float = 0.0

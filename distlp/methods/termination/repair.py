@@ -11,7 +11,7 @@ from functools import partial
 
 from distlp.methods import iterates
 from distlp.methods.iterates import Snapshot
-from distlp.methods.state import TileState
+from distlp.methods.state import LpState
 from distlp.methods.termination import guard, repair_worker
 from distlp.methods.termination.criteria import GuardStatus, StoppingTest
 from distlp.methods.termination.kkt import IterationStats, KktResiduals
@@ -25,14 +25,14 @@ _SPACING, _LEAST_SPACING = 0.1, 80
 
 
 def check_optimality(
-    executor: Executor, state: TileState, budget: Budget, test: StoppingTest, stats: IterationStats
+    executor: Executor, state: LpState, budget: Budget, test: StoppingTest, stats: IterationStats
 ) -> tuple[Status | None, IterationStats]:
     """Apply the stopping test to the candidate. If a repaired one replaces it, the stats are that one's."""
     if not stats.kkt.is_finite:
         return Status.NUMERICAL_ERROR, stats
     if not test.passes_norms(stats.kkt):
         return None, stats
-    if (lines := test.lines(executor, stats.kkt)) is GuardStatus.MET:
+    if (lines := test.guard_status(executor, stats.kkt)) is GuardStatus.MET:
         return Status.OPTIMAL, stats
     if stats.iterations < state.next_repair:
         return None, stats
@@ -42,11 +42,15 @@ def check_optimality(
         return None, stats
     state.next_repair = stats.iterations + max(_SPACING * stats.iterations, _LEAST_SPACING)
     outcome = (
-        test.lines(executor, repaired) if repaired.is_finite and test.passes_norms(repaired) else GuardStatus.VIOLATED
+        test.guard_status(executor, repaired)
+        if repaired.is_finite and test.passes_norms(repaired)
+        else GuardStatus.VIOLATED
     )
     if outcome in (GuardStatus.EXCUSED, GuardStatus.UNPRICED):
         tally = partial(guard.tally_at_entry_prices, least=(state.norms.least_primal, state.norms.least_dual))
-        outcome = GuardStatus.VIOLATED if test.lines(executor, repaired, tally) is GuardStatus.VIOLATED else outcome
+        outcome = (
+            GuardStatus.VIOLATED if test.guard_status(executor, repaired, tally) is GuardStatus.VIOLATED else outcome
+        )
         executor.on_tiles(iterates.measure)  # the prices took the place of the products
     if outcome.passes:
         return Status.OPTIMAL, replace(stats, kkt=repaired)
@@ -56,15 +60,15 @@ def check_optimality(
 
 
 def _repair(
-    executor: Executor, state: TileState, budget: Budget, test: StoppingTest, kkt: KktResiduals
+    executor: Executor, state: LpState, budget: Budget, test: StoppingTest, kkt: KktResiduals
 ) -> KktResiduals | None:
     """Returns the repaired candidate's residuals, or None if a stop cuts the repair short."""
-    slack = test.slack(kkt)
+    line_tol = test.line_tolerance(kkt)
     for axis in test.guarded_axes(kkt):
         for _ in range(_ROUNDS):
             if budget.stop_reason():
                 return None
-            if not any(executor.on_tiles(repair_worker.mark, axis, slack)):
+            if not any(executor.on_tiles(repair_worker.mark, axis, line_tol)):
                 break
             executor.on_tiles(repair_worker.move, axis)
     return KktResiduals.from_sums(executor.on_tiles(iterates.measure), state.norms)

@@ -12,7 +12,7 @@ _LEAST_FACTOR = 1e-2
 """A value that is to shrink further than this becomes zero."""
 
 
-def mark(tile: Tile, axis: Axis, slack: float) -> int:
+def mark(tile: Tile, axis: Axis, line_tol: float) -> int:
     """Set `product` to the fraction of its terms by which each line is off, or to zero if that is within the slack.
 
     Returns how many lines are marked.
@@ -22,7 +22,7 @@ def mark(tile: Tile, axis: Axis, slack: float) -> int:
         for span, lines in part.chunks():
             excess, datum = excess_of(tile[axis], lines.replaced(product=product[span]))
             terms = magnitude[span]
-            violated = xp.flatnonzero((xp.abs(excess) > slack * (terms + datum)) & (terms > 0.0))
+            violated = xp.flatnonzero((xp.abs(excess) > line_tol * (terms + datum)) & (terms > 0.0))
             lines.product.fill(0.0)
             lines.product[violated] = xp.clip(excess[violated] / terms[violated], -1.0, 1.0)
             marked += violated.size

@@ -101,7 +101,7 @@ class WorkingSetMethod:
 
     def _run_rounds(self, stats: IterationStats) -> tuple[Status | None, IterationStats]:
         state, executor = self._state, self._executor
-        if self._context.state.tile is not None:
+        if self._context.state.current is not None:
             self._solve_restricted()
         while True:
             iterations, unpriced = state.last.iterations, replace(state)

@@ -38,5 +38,5 @@ class ProblemSize:
 
 
 def wants_working_set(switch: Switch, grid: tuple[int, int] | None, size: ProblemSize) -> bool:
-    splits_columns = grid is not None and grid[0] > 1
-    return not splits_columns and (switch == "on" or (switch == "auto" and size.is_wide))
+    has_row_bands = grid is not None and grid[0] > 1
+    return not has_row_bands and (switch == "on" or (switch == "auto" and size.is_wide))

@@ -25,7 +25,7 @@ from distlp.model.axis import Axis
 from distlp.model.pieces import Floats, Indices
 from distlp.options import Device
 from distlp.runtime.shard import Shard
-from distlp.storage.checkpoint import Sums, checksum, read_lines, write_lines
+from distlp.storage.checkpoint import Checksums, checksum, read_lines, write_lines
 from distlp.storage.parquet.table import Table
 from distlp.storage.stores.location import Location
 from distlp.transforms.restriction import Columns, Restriction, Subgroup
@@ -49,7 +49,7 @@ class WorkingSet:
     def __init__(self, whole: Tile, row_count: int, world: World, meter: Meter) -> None:
         assert isinstance(whole.backend, CpuBackend)
         self.whole, self._backend, self._world, self._meter = whole, whole.backend, world, meter
-        self._rows = whole[Axis.ROWS].global_indices(np.arange(whole.minor.length))
+        self._rows = whole[Axis.ROWS].global_indices(np.arange(whole.minor_part.length))
         self._members, self._listed = np.empty(0, np.int64), np.empty(0, np.int64)
         self._x, self._cost = np.empty(0), np.empty(0)  # of the members; x is measured from rest
         self._y, self._activity = np.zeros(row_count), np.zeros(row_count)  # likewise the activity
@@ -58,7 +58,7 @@ class WorkingSet:
 
     def open(self, *, warm: bool) -> Floats:
         """Begin at rest or, if `warm`, at the tile's iterate. Returns the squared norms of b and of c."""
-        whole, minor = self.whole, self.whole.minor
+        whole, minor = self.whole, self.whole.minor_part
         self._rest_objective, all_zero = 0.0, True
         for part in whole[Axis.COLS].parts(COST | BOUNDS):
             if (rest := _rest(part)).any():
@@ -78,7 +78,7 @@ class WorkingSet:
 
     def _of_all_rows(self, vectors: list[Floats]) -> Floats:
         """Vectors of this rank's rows, completed by the other ranks and in global order."""
-        owned, whole = slice(self.whole.minor.first_owned, None), np.empty((len(vectors), self._y.size))
+        owned, whole = slice(self.whole.minor_part.first_owned, None), np.empty((len(vectors), self._y.size))
         for rows, values in self._world.all_to_all(
             [(self._rows[owned], np.stack(vectors)[:, owned])] * self._world.size
         ):
@@ -104,17 +104,17 @@ class WorkingSet:
     def recall(self) -> None:
         self._members, self._x, self._y = self._best
 
-    def save(self, folder: Location) -> Sums:
+    def save(self, folder: Location) -> Checksums:
         rank, columns = self._world.rank, self.whole[Axis.COLS].global_indices
         members, x, y = self._best
         rows = [(np.arange(y.size), self._y, self._activity, y)] if rank == 0 else []
         pieces: list[Any] = [[(columns(self._members), self._x, self._cost)], [(columns(members), x)], rows]
         tables = zip(TABLES.items(), pieces, strict=True)
-        return sum((write_lines(folder, name, rank, names, each) for (name, names), each in tables), Sums())
+        return sum((write_lines(folder, name, rank, names, each) for (name, names), each in tables), Checksums())
 
-    def load(self, tables: dict[str, Table]) -> tuple[Sums, int]:
+    def load(self, tables: dict[str, Table]) -> tuple[Checksums, int]:
         """Read a checkpoint. Returns the checksums of the lines that this rank owns, and the size of its set."""
-        length, sums = self.whole[Axis.COLS].length, Sums()
+        length, sums = self.whole[Axis.COLS].length, Checksums()
         first = int(self.whole[Axis.COLS].global_indices(np.zeros(1, np.int64))[0]) if length else 0
         found: dict[str, list[Any]] = {}
         for name, columns in TABLES.items():
@@ -141,7 +141,7 @@ class WorkingSet:
 
     def price(self, per_row: int, cost_weight: float = 1.0) -> Pricing:
         """Measure the current point on the whole problem, and list each row's best `per_row` columns."""
-        backend, minor = self._backend, self.whole.minor
+        backend, minor = self._backend, self.whole.minor_part
         minor.vectors.candidate[:] = self._y[self._rows]
         minor.vectors.product[:] = self._rest_activity + self._activity[self._rows]
         backend.measure(Axis.ROWS, minor.vectors.operands, minor.first_owned)
@@ -178,7 +178,7 @@ class WorkingSet:
         spent = self._world.all_to_all([float(np.abs(self._cost * self._x).sum())] * self._world.size)
         cost_load = max(self._y.size, 1) / (sum(spent) + float((np.abs(self._y) * forced).sum()) or 1.0)
         loads = cost_load * np.abs(self._y) + np.divide(1.0, forced, out=np.zeros_like(forced), where=forced > 0.0)
-        return Point(self.whole.minor.vectors.candidate, self._members, self._x, loads[self._rows], cost_load)
+        return Point(self.whole.minor_part.vectors.candidate, self._members, self._x, loads[self._rows], cost_load)
 
     def renew(self, *, keep_resting: bool, sampled: float, seed: int) -> tuple[int, int]:
         """Take in the listed columns, and a random fraction `sampled` of all.
@@ -221,7 +221,7 @@ class WorkingSet:
 
     def spread(self, vector: Vector, *, x_is_ray: bool = False) -> None:
         """Write the current x and y into the whole tile."""
-        self.whole.minor[vector][:] = self._y[self._rows]
+        self.whole.minor_part[vector][:] = self._y[self._rows]
         for part in self.whole[Axis.COLS].parts(BOUNDS, vector):
             x, inside = part[vector], self._within(part)
             x[:] = 0.0 if x_is_ray else _rest(part)

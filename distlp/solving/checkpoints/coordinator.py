@@ -20,8 +20,8 @@ from distlp.solving.distribution import DistributedProblem
 from distlp.storage.checkpoint import (
     DOCUMENT,
     CheckpointDirectory,
+    Checksums,
     Damaged,
-    Sums,
     discard_unfinished,
     open_lines,
     read_checkpoint,
@@ -91,13 +91,13 @@ class Checkpoints:
             executor.run(working_set.open_working_set)
             tables = {name: open_lines(folder, name, columns) for name, columns in working_set.TABLES.items()}
             sums, sizes = zip(*on_working_sets(executor, WorkingSet.load, tables), strict=True)
-            _compare(folder, sum(sums, Sums()), saved, working_set.TABLES)
-            if saved.state.tile:
+            _compare(folder, sum(sums, Checksums()), saved, working_set.TABLES)
+            if saved.state.current:
                 restrict(sum(sizes))
-        if saved.state.tile:
+        if saved.state.current:
             columns = {each: saved.substitutes.get(name, name) for each, name in _columns(saved.state).items()}
             tables = {name: open_lines(folder, name, [*{*columns.values()}]) for name in worker.TABLES.values()}
-            found = sum(executor.on_tiles(worker.load, tables, columns), Sums())
+            found = sum(executor.on_tiles(worker.load, tables, columns), Checksums())
             _compare(folder, found, saved, dict.fromkeys(tables, tuple(columns.values())))
 
     def start_clock(self) -> None:
@@ -116,10 +116,10 @@ class Checkpoints:
         try:
             folder = self._directory.begin()
             partials = on_working_sets(executor, WorkingSet.save, folder) if state.working_set else []
-            if state.tile:
+            if state.current:
                 calls = {rank: (folder, rank, _columns(state)) for rank in range(executor.size)}
                 partials += executor.run_each(worker.save, calls, on_tiles=True)
-            saved = Saved(_identity(problem), iterations, state, _in_hex(sum(partials, Sums())))
+            saved = Saved(_identity(problem), iterations, state, _in_hex(sum(partials, Checksums())))
             self._directory.commit(folder, schema.encode(saved), self._damaged)
             self.written += 1
             logger.log(logging.INFO if is_last else logging.DEBUG, f"wrote a checkpoint at step {iterations:,}")
@@ -145,9 +145,9 @@ def _read(folder: Location) -> Saved:
         ) from None
 
 
-def _columns(state: SolveState) -> worker.Columns:
+def _columns(state: SolveState) -> worker.ColumnNames:
     kept: list[Vector | Snapshot] = [ITERATE, ANCHOR, PRECONDITIONER, *METHODS[state.method].vectors]
-    kept += [Snapshot.BEST] if state.tile and state.tile.best else []
+    kept += [Snapshot.BEST] if state.current and state.current.best else []
     return {each: schema.COLUMNS[each] for each in kept}
 
 
@@ -156,11 +156,11 @@ def _identity(problem: DistributedProblem) -> dict[str, Any]:
     return {"rows": header.rows, "cols": header.cols, "sense": header.sense, "hash": f"{problem.fingerprint:016x}"}
 
 
-def _in_hex(sums: Sums) -> dict[str, str]:
+def _in_hex(sums: Checksums) -> dict[str, str]:
     return {name: f"{total % 2**64:016x}" for name, total in sums.items() if total % 2**64}
 
 
-def _compare(folder: Location, found: Sums, saved: Saved, tables: Mapping[str, Sequence[str]]) -> None:
+def _compare(folder: Location, found: Checksums, saved: Saved, tables: Mapping[str, Sequence[str]]) -> None:
     """`tables` gives the columns that were read."""
     read = {f"{table}/{column}" for table, columns in tables.items() for column in columns}
     expected = {name: total for name, total in saved.sums.items() if name in read}

@@ -11,10 +11,9 @@ from distlp.linalg.vectors import ANCHOR, ITERATE, PRECONDITIONER, Vector
 from distlp.methods.driver import METHODS
 from distlp.methods.halpern.coordinator import HalpernState
 from distlp.methods.iterates import Snapshot
-from distlp.methods.pdlp.coordinator import PdlpState
-from distlp.methods.pdlp.worker import ACTIVITY, AVERAGE
+from distlp.methods.pdlp.worker import ACTIVITY, AVERAGE, PdlpState
 from distlp.methods.scaling.pock_chambolle import DISTANCE, SCALE
-from distlp.methods.state import RaySearchState, RunState, SolveState, TileState, WorkingSetState
+from distlp.methods.state import LpState, RaySearchState, RunState, SolveState, WorkingSetState
 from distlp.methods.termination.kkt import IterationStats, KktResiduals
 from distlp.model.norms import Norms
 from distlp.storage.documents import converter
@@ -30,12 +29,12 @@ COLUMNS: dict[Vector | Snapshot, str] = {
     Snapshot.BEST: "best",
 }
 _KEYS = {  # a key alone, or `key:attribute`
-    SolveState: "method working_set tile",
-    TileState: "norms first_weight:first_primal_weight main best rays refinements next_repair next_polishing",
+    SolveState: "method working_set tile:current",
+    LpState: "norms first_weight:first_primal_weight main best rays refinements next_repair next_polishing",
     RunState: """first_iteration last_iteration restarts weight:primal_weight step:step_size check:stats anchored_at age
         next_check anchor_error previous_error is_restarting keeps_preconditioner method""",
     HalpernState: "norm_pays:estimates_norm owes_norm",
-    PdlpState: "attempts averaged",
+    PdlpState: "attempts:steps_tried averaged:step_size_sum",
     RaySearchState: "next_try next_refinement residuals stuck:stalled",
     WorkingSetState: """per_row inner_tol round_steps stalls weight:primal_weight norms rounds best best_error
         keeps_resting failed_rays last inner_status""",
@@ -68,8 +67,8 @@ def encode(saved: Saved) -> dict[str, Any]:
 def decode(document: dict[str, Any]) -> Saved:
     substitutes = _upgrade_version_1(document) if document["version"] == 1 else {}
     state: SolveState = _converter().structure(document["state"], SolveState)
-    if state.tile:
-        state.tile.main.method = _converter().structure(state.tile.main.method, METHODS[state.method].State)
+    if state.current:
+        state.current.main.method = _converter().structure(state.current.main.method, METHODS[state.method].State)
     return Saved(dict(document["problem"]), int(document["iterations"]), state, dict(document["sums"]), substitutes)
 
 

@@ -12,17 +12,17 @@ from distlp.linalg.vectors import NONE, Part, Vector, VectorSet
 from distlp.methods.iterates import Snapshot
 from distlp.model.axis import Axis
 from distlp.model.pieces import Floats, spans
-from distlp.storage.checkpoint import Sums, checksum, read_lines, write_lines
+from distlp.storage.checkpoint import Checksums, checksum, read_lines, write_lines
 from distlp.storage.parquet.table import Table
 from distlp.storage.stores.location import Location
 
 TABLES = {Axis.ROWS: "rows", Axis.COLS: "cols"}
 
-Columns: TypeAlias = dict[Vector | Snapshot, str]
+ColumnNames: TypeAlias = dict[Vector | Snapshot, str]
 """The name of the column that holds each vector or snapshot."""
 
 
-def save(tile: Tile, folder: Location, rank: int, columns: Columns) -> Sums:
+def save(tile: Tile, folder: Location, rank: int, columns: ColumnNames) -> Checksums:
     def pieces(axis: Axis) -> Iterator[Any]:
         for part in tile[axis].parts(_vectors_among(columns)):
             for span in spans(part.length - part.first_owned):
@@ -39,12 +39,14 @@ def save(tile: Tile, folder: Location, rank: int, columns: Columns) -> Sums:
                     ),
                 )
 
-    return sum((write_lines(folder, TABLES[axis], rank, [*columns.values()], pieces(axis)) for axis in Axis), Sums())
+    return sum(
+        (write_lines(folder, TABLES[axis], rank, [*columns.values()], pieces(axis)) for axis in Axis), Checksums()
+    )
 
 
-def load(tile: Tile, tables: dict[str, Table], columns: Columns) -> Sums:
+def load(tile: Tile, tables: dict[str, Table], columns: ColumnNames) -> Checksums:
     """Read the vectors. Returns the checksums of the lines that this rank owns."""
-    sums = Sums()
+    sums = Checksums()
     for space in tile:
         space.allocate(*(each for each in columns if not isinstance(each, Snapshot)))
     for axis, table in TABLES.items():
@@ -59,7 +61,7 @@ def load(tile: Tile, tables: dict[str, Table], columns: Columns) -> Sums:
     return sums
 
 
-def _vectors_among(columns: Columns) -> VectorSet:
+def _vectors_among(columns: ColumnNames) -> VectorSet:
     return reduce(or_, (each for each in columns if not isinstance(each, Snapshot)))
 
 

@@ -22,10 +22,6 @@ SHORT_VECTORS = 1 << 21
 """Up to this many rows and columns, the vectors are fetched at once and outlive cluster and files."""
 
 
-def _length(header: Header, axis: Axis) -> int:
-    return (header.rows, header.cols)[axis]
-
-
 class OnWorkers:
     """The shards keep their parts, and nothing else, until the result is dropped."""
 
@@ -35,7 +31,7 @@ class OnWorkers:
 
     def __call__(self, axis: Axis) -> tuple[Floats, Floats]:
         try:
-            return assemble(self._pieces(axis), slice(0, _length(self._header, axis)))
+            return assemble(self._pieces(axis), slice(0, self._header.length(axis)))
         except ClusterError as error:
             raise ClusterError(
                 f"the solution was on the workers, but {error}. Fetch it before closing the cluster, or pass out="
@@ -62,7 +58,7 @@ class InFiles:
     def __call__(self, axis: Axis) -> tuple[Floats, Floats]:
         if self._written is not None:
             require_same_result(self.root, self._written)
-        length = _length(self._header, axis)
+        length = self._header.length(axis)
         return assemble(read_values(open_values(self.root, axis.solution_table, length), length), slice(0, length))
 
 
