@@ -6,8 +6,12 @@ import click
 
 from distlp.cli import flags
 from distlp.display.showing import showing
+from distlp.generators.energy import Energy
+from distlp.generators.facility import Facility
 from distlp.generators.flow import Flow
 from distlp.generators.instance import Instance
+from distlp.generators.quantile import Quantile
+from distlp.generators.supply import Supply
 from distlp.generators.transport import COSTS, Transport
 from distlp.messages.wording import printable, sizes
 from distlp.options import ClusterOptions
@@ -52,10 +56,52 @@ def ot(nnz: int | None, sources: int, targets: int, cost: str, seed: int, **rest
 @click.option("--arcs", type=flags.Count(2), help="Arcs of the network, at least one per node.")
 @click.option("--commodities", type=flags.Count(), help="Commodities that share the arcs' capacities.")
 @_generator_flags
-def mcf(nnz: int | None, nodes: int, arcs: int, commodities: int, seed: int, **rest: Any) -> None:
+def mcf(**given: Any) -> None:
     """Multi-commodity flow on a sparse network, written to OUT."""
-    _check_sizes(nnz, nodes=nodes, arcs=arcs, commodities=commodities)
-    _write(Flow.with_nnz(nnz, seed) if nnz else Flow(nodes, arcs, commodities, seed), **rest)
+    _write_sized(Flow, ("nodes", "arcs", "commodities"), **given)
+
+
+@generate.command()
+@click.option("--buses", type=flags.Count(4), help="Buses of the grid.")
+@click.option("--hours", type=flags.Count(2), help="Hours that stand for the year.")
+@_generator_flags
+def energy(**given: Any) -> None:
+    """Capacity expansion of a power system, written to OUT."""
+    _write_sized(Energy, ("buses", "hours"), **given)
+
+
+@generate.command()
+@click.option("--products", type=flags.Count(), help="Products that share the machines and trucks.")
+@click.option("--sites", type=flags.Count(), help="Sites that sell them.")
+@click.option("--weeks", type=flags.Count(2), help="Weeks to plan for.")
+@_generator_flags
+def supply(**given: Any) -> None:
+    """Production, stock and shipping, written to OUT."""
+    _write_sized(Supply, ("products", "sites", "weeks"), **given)
+
+
+@generate.command()
+@click.option("--sites", type=flags.Count(), help="Sites that may open.")
+@click.option("--customers", type=flags.Count(), help="Customers to serve.")
+@_generator_flags
+def facility(**given: Any) -> None:
+    """Capacitated facility location, written to OUT."""
+    _write_sized(Facility, ("sites", "customers"), **given)
+
+
+@generate.command()
+@click.option("--samples", type=flags.Count(), help="Observations.")
+@click.option("--features", type=flags.Count(), help="Features of each, the intercept among them.")
+@_generator_flags
+def quantile(**given: Any) -> None:
+    """Quantile regression on correlated features, written to OUT."""
+    _write_sized(Quantile, ("samples", "features"), **given)
+
+
+def _write_sized(kind: Any, dimensions: tuple[str, ...], nnz: int | None, seed: int, **rest: Any) -> None:
+    given = {name: rest.pop(name) for name in dimensions}
+    _check_sizes(nnz, **given)
+    _write(kind.with_nnz(nnz, seed) if nnz else kind(**given, seed=seed), **rest)
 
 
 def _check_sizes(nnz: int | None, **dimensions: int | None) -> None:

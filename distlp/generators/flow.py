@@ -20,7 +20,7 @@ from distlp.model.pieces import PIECE_LENGTH, Cols, Entries, Floats, Header, Ind
 from distlp.options import whole_number
 
 _ARCS_PER_NODE = 8
-_USED_SHARE = 0.125
+_USED_FRACTION = 0.125
 _FLOW_UNIT = 0.125  # a power of two, so that supplies balance exactly
 
 
@@ -98,7 +98,7 @@ class Flow:
         return Cols(index, cost, np.zeros(index.size), np.full(index.size, np.inf))
 
     def _reference_flow(self, col: Indices) -> Floats:
-        draw = uniform(self.seed, "flow", col) / _USED_SHARE
+        draw = uniform(self.seed, "flow", col) / _USED_FRACTION
         return np.where(draw < 1, (4 + np.floor(16 * draw)) * _FLOW_UNIT, 0.0)
 
     def _balance_entries(self, rows: range) -> Iterator[Entries]:

@@ -4,7 +4,9 @@ Only integer and exactly rounded arithmetic is used: every platform and NumPy re
 """
 
 import hashlib
+import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -70,3 +72,37 @@ class Shuffle:
                 values = (values * np.uint64(odd) + added) & mask
                 values ^= values >> half
         return values
+
+
+@dataclass(frozen=True)
+class Draws:
+    """A seed's random numbers from several distributions, each addressed by a purpose and an index of any shape."""
+
+    seed: int
+
+    def between(self, purpose: str, index: Any, least: float = 0.0, greatest: float = 1.0) -> Floats:
+        return least + (greatest - least) * uniform(self.seed, purpose, np.atleast_1d(index))
+
+    def normal(self, purpose: str, index: Any) -> Floats:
+        """Nearly standard normal: a sum of four uniform numbers, which ends at 3.5 deviations."""
+        a, b, c, d = (self.between(f"{purpose}/{term}", index) for term in range(4))
+        return (a + b + c + d - 2) * math.sqrt(3)
+
+    def lognormal(self, purpose: str, index: Any, mean: float, deviation: float) -> Floats:
+        return exp(mean + deviation * self.normal(purpose, index))
+
+
+def exp(x: Floats) -> Floats:
+    """Within 1% up to a magnitude of 9, by exactly rounded arithmetic."""
+    power = 1 + x / 4096
+    for _ in range(12):
+        power = power * power
+    return power
+
+
+def cosine(turns: Any) -> Floats:
+    """cos(2 pi turns) within 0.002, by Bhaskara's fraction."""
+    angle = np.abs(turns - np.rint(turns))
+    near = np.minimum(angle, 0.5 - angle)
+    values: Floats = np.where(angle > 0.25, -1.0, 1.0) * (1 - 16 * near * near) / (1 + 4 * near * near)
+    return values

@@ -1,5 +1,6 @@
 import hashlib
 import json
+from dataclasses import replace
 
 import numpy as np
 import ot
@@ -7,13 +8,20 @@ import pytest
 import scipy.sparse.csgraph
 
 import distlp
+from distlp.generators import algebra
+from distlp.generators.energy import Energy
+from distlp.generators.facility import Facility
 from distlp.generators.flow import Flow
-from distlp.generators.randomness import Shuffle, uniform
+from distlp.generators.quantile import Quantile
+from distlp.generators.randomness import Draws, Shuffle, cosine, exp, uniform
+from distlp.generators.supply import Supply
 from distlp.generators.transport import COSTS, Transport
 from distlp.generators.writing import generate
 from distlp.options import ClusterOptions
 from distlp.storage.stores.location import Location
 from tests.problems import assert_same_problem, highs_optimum
+
+MODELLED = [Energy(5, 3, 1), Supply(3, 2, 3, 1), Facility(3, 5, 1), Quantile(12, 3, 1)]
 
 
 def generated(path, instance, client=None, **options):
@@ -56,14 +64,18 @@ def test_flow_is_connected_feasible_and_held_back_by_capacities(tmp_path, nodes,
     assert distlp.solve(problem, tol=1e-7).objective == pytest.approx(optimum, rel=1e-5)
 
 
-@pytest.mark.parametrize("instance", [Transport(9, 14, "l1", 5), Transport(5, 4, "random"), Flow(11, 35, 3, 5)])
+@pytest.mark.parametrize(
+    "instance", [Transport(9, 14, "l1", 5), Transport(5, 4, "random"), Flow(11, 35, 3, 5), *MODELLED]
+)
 def test_content_does_not_depend_on_blocks_or_workers(tmp_path, client_with, instance):
     whole = generated(tmp_path / "whole", instance)
     assert_same_problem(generated(tmp_path / "split", instance, client_with(2), records_per_file=13), whole)
     assert len(list((tmp_path / "split/matrix").iterdir())) > 3
     assert json.loads((tmp_path / "split/manifest.json").read_text())["generator"]["seed"] == instance.seed
-    reseeded = type(instance)(**{**vars(instance), "seed": 99})
-    assert not np.array_equal(generated(tmp_path / "reseeded", reseeded).c, whole.c)
+    reseeded = replace(instance, seed=99)
+    other = generated(tmp_path / "reseeded", reseeded)
+    varying = "row_upper" if isinstance(instance, Quantile) else "c"
+    assert not np.array_equal(getattr(other, varying), getattr(whole, varying))
 
 
 @pytest.mark.parametrize("kind", [Transport, Flow])
@@ -100,3 +112,63 @@ def test_random_numbers_are_splitmix64_in_exact_arithmetic():
 def test_too_few_arcs_are_refused():
     with pytest.raises(distlp.InputError, match="at least as many arcs"):
         Flow(10, 9, 2)
+
+
+@pytest.mark.parametrize("kind", [Energy, Supply, Facility, Quantile])
+def test_a_modelled_kind_has_the_size_asked_for_and_the_optimum_of_highs(invoke, kind):
+    invoke("generate", kind.kind, "lp", "--nnz", 6000)
+    problem = distlp.read("lp")
+    assert problem.A.nnz == pytest.approx(6000, rel=0.05)
+    assert distlp.solve(problem, tol=1e-5).objective == pytest.approx(highs_optimum(problem), rel=1e-4)
+    for nnz in (1, 10**9, 10**11):
+        slots = sum(len(section.rows) * section.entries_per_row for section in kind.with_nnz(nnz).sections)
+        assert nnz <= slots <= max(1.05 * nnz, 400)
+
+
+def test_energy_is_conserved_and_the_carbon_cap_binds(tmp_path):
+    buses, hours = 6, 48
+    problem = generated(tmp_path, Energy(buses, hours))
+    lines = slice(-9 - 9 * hours, -9)
+    incidence = problem.A[: buses * hours, lines].toarray()
+    assert (np.abs(incidence).sum(axis=0).tolist(), incidence.sum(axis=0).any()) == ([2] * 9 * hours, False)
+    carbon, result = 4 * buses * hours, distlp.solve(problem, tol=1e-6, crossover=True)
+    assert problem.row_upper[carbon] == pytest.approx(0.04 * 0.45 * problem.row_upper[: buses * hours].sum(), rel=0.04)
+    assert result.y[carbon] < 0
+
+
+def test_supply_is_held_back_by_machines_and_trucks(tmp_path):
+    problem = generated(tmp_path, Supply(20, 3, 8))
+    own = slice(20 * (3 + 3) * 8)
+    free = distlp.Problem(
+        problem.c, problem.A[own], problem.row_lower[own], problem.row_upper[own], 0, problem.col_upper
+    )
+    assert highs_optimum(free) < 0.99 * highs_optimum(problem)
+
+
+def test_facility_has_the_strong_formulation(tmp_path):
+    A = generated(tmp_path, Facility(3, 5)).A.toarray()
+    assigned = np.hstack([np.kron(np.ones(3), np.eye(5)), np.zeros((5, 3))])
+    linked = np.hstack([np.eye(15), -np.kron(np.eye(3), np.ones((5, 1)))])
+    np.testing.assert_array_equal(A[:20], np.vstack([assigned, linked]))
+    assert -A[20:, 15:].sum() == pytest.approx(4 * A[20, :5].sum())
+
+
+def test_a_tenth_of_the_samples_lie_above_the_fitted_quantile(tmp_path):
+    problem = generated(tmp_path, Quantile(400, 4))
+    slopes = distlp.solve(problem, tol=1e-6).x[:4]
+    assert np.mean(problem.row_upper > problem.A[:, :4] @ slopes) == pytest.approx(0.1, abs=0.011)
+
+
+@pytest.mark.parametrize("instance", MODELLED, ids=lambda instance: instance.kind)
+def test_rows_longer_than_a_piece_come_out_the_same(tmp_path, monkeypatch, instance):
+    whole = generated(tmp_path / "whole", instance)
+    monkeypatch.setattr(algebra, "PIECE_LENGTH", {"energy": 11, "supply": 6}.get(instance.kind, 2))
+    assert_same_problem(generated(tmp_path / "cut", instance), whole)
+
+
+def test_the_functions_in_exact_arithmetic_are_near_the_real_ones():
+    x = np.linspace(-9, 9, 1001)
+    np.testing.assert_allclose(exp(x), np.exp(x), rtol=0.01)
+    np.testing.assert_allclose(cosine(x), np.cos(2 * np.pi * x), atol=0.002)
+    draws = Draws(0).normal("test", np.arange(100_000))
+    assert (draws.mean(), draws.std()) == pytest.approx((0, 1), abs=0.01)
