@@ -59,6 +59,6 @@ def highs_optimum(problem):
 
 def assert_same_problem(found, expected):
     assert (found.shape, found.sense, found.offset) == (expected.shape, expected.sense, expected.offset)
-    np.testing.assert_array_equal(found.A.toarray(), expected.A.toarray())
+    assert dict((found.A != expected.A).todok()) == {}
     for name in ("c", "row_lower", "row_upper", "col_lower", "col_upper"):
         np.testing.assert_array_equal(getattr(found, name), getattr(expected, name), err_msg=name)

@@ -47,8 +47,16 @@ class Block:
             position = position * length + subscript
         return np.asarray(self.first + position)
 
+    def subscripts(self, index: Indices) -> list[Indices]:
+        """Some releases of NumPy's `unravel_index` go wrong on a long column vector."""
+        position, found = index - self.first, list[Indices]()
+        for length in reversed(self.shape):
+            position, subscript = np.divmod(position, length)
+            found.insert(0, subscript)
+        return found
+
     def evaluate(self, formula: Formula, index: Indices) -> Floats:
-        values = formula(*np.unravel_index(index - self.first, self.shape)) if callable(formula) else formula
+        values = formula(*self.subscripts(index)) if callable(formula) else formula
         return np.full(index.size, values, np.float64)
 
 
@@ -126,7 +134,7 @@ def _end_of(blocks: list[Block]) -> int:
 
 
 def _entries_of(block: Block, row: Indices, terms: list[tuple[Term, Indices]]) -> Entries:
-    subscripts = np.unravel_index(row[:, None] - block.first, block.shape)
+    subscripts = block.subscripts(row[:, None])
     found = [[np.broadcast_to(each, (row.size, k.size)) for each in term.of(*subscripts, k)] for term, k in terms]
     col, value = (np.hstack(parts) for parts in zip(*found, strict=True))
     order = np.argsort(col, axis=1, kind="stable")

@@ -172,3 +172,8 @@ def test_the_functions_in_exact_arithmetic_are_near_the_real_ones():
     np.testing.assert_allclose(cosine(x), np.cos(2 * np.pi * x), atol=0.002)
     draws = Draws(0).normal("test", np.arange(100_000))
     assert (draws.mean(), draws.std()) == pytest.approx((0, 1), abs=0.01)
+
+
+def test_long_pieces_come_out_as_short_ones_do(tmp_path):
+    whole = generated(tmp_path / "whole", instance := Facility(100, 200))
+    assert_same_problem(generated(tmp_path / "cut", instance, records_per_file=4000), whole)
