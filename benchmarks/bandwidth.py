@@ -73,7 +73,7 @@ def measure(kind: str, nnz: str, threads: int, steps: int) -> tuple[int, float, 
     _, last = solve_tiles(context, IterationStats.before_start(), None)
     sizes = StepSizes(last.step_size / last.primal_weight, last.step_size * last.primal_weight)
     five, peak = seconds_beside_triad(lambda: executor.on_tiles(take_steps, sizes, range(5)), threads)
-    (moved,) = executor.on_tiles(bytes_per_step)
+    moved = executor.reduce(max, bytes_per_step)
     executor.close()
     return moved, five / 5, (times[-1] - times[0]) / steps, peak
 

@@ -3,7 +3,12 @@
 import tempfile
 from pathlib import Path
 
+import numpy as np
+
 import distlp
+from distlp.kernels.cpu.barrier import advance_and_wait
+from distlp.kernels.cpu.grouping import count_keys, order_keys, pick_edges, split_ids
+from distlp.kernels.cpu.numbering import numbered
 
 MODEL = "Maximize\n 3 x + 5 y\nSubject To\n x + 2 y <= 12\n 3 x + 2 y <= 18\nEnd\n"
 
@@ -13,3 +18,11 @@ if __name__ == "__main__":
         distlp.read(Path(folder, "model.lp")).write(mps := Path(folder, "model.mps"))
         for options in ({"working_set": "on"}, {"workers": 2, "grid": "1x2"}):
             distlp.solve(mps, device="cpu", presolve="off", **options)
+    # Only a large problem gets a graph partition, which these serve.
+    longs, shorts = np.zeros(0, np.int64), np.zeros(0, np.int32)
+    numbered(longs)
+    advance_and_wait(longs, longs, longs, longs)
+    count_keys(shorts, longs)
+    order_keys(shorts, longs, longs)
+    split_ids(longs, 1, shorts, shorts)
+    pick_edges(shorts, shorts, longs, longs, longs, longs)

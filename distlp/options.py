@@ -93,6 +93,9 @@ class ClusterOptions:
         return not self._places
 
 
+IN_PROCESS = ClusterOptions()
+
+
 def _is_real(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 

@@ -47,7 +47,7 @@ class Progress:
 
 @dataclass(frozen=True, kw_only=True)
 class WorkerLoad:
-    """One worker's tile, and its all-reduces. Their time includes waiting, and is unknown on GPUs."""
+    """One worker's tile, and what it sent. That time includes waiting, and is unknown on GPUs."""
 
     name: str
     rows: int
@@ -55,6 +55,7 @@ class WorkerLoad:
     nnz: int
     threads: int
     bytes_sent: int
+    messages_sent: int | None = None
     communication_seconds: float | None
 
 
@@ -109,6 +110,7 @@ class Result:
     method: str
     presolved: bool
     vertex: bool
+    partition: str = "grid"
     exact_ray: bool | None
     resumed_from_iteration: int | None
     recoveries: int

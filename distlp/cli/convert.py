@@ -7,20 +7,24 @@ import click
 from distlp.cli import flags
 from distlp.display.showing import showing
 from distlp.messages.wording import printable, sizes
+from distlp.options import ClusterOptions
 
 
 @click.command(short_help="Convert between MPS, LP format and datasets.")
 @flags.reading
 @click.argument("out")
 @flags.overwrite
+@flags.cluster
 @flags.memory_limit
 @flags.scratch
 @flags.quiet
-def convert(open_input: flags.OpenInput, locate: flags.Locate, out: str, quiet: bool, **options: Any) -> None:
+def convert(
+    open_input: flags.OpenInput, locate: flags.Locate, out: str, quiet: bool, cluster: ClusterOptions, **options: Any
+) -> None:
     """Write INPUT as a dataset at OUT, or as MPS if OUT ends in .mps or .mps.gz, or is - or a pipe."""
-    from distlp.storage.convert import convert
+    from distlp.runtime.conversion import convert_on
 
     target = locate(out)
     with showing(quiet) as display:
-        header, nnz = convert(open_input(display.meter), target, meter=display.meter, **options)
+        header, nnz = convert_on(cluster, open_input(display.meter), target, meter=display.meter, **options)
     click.echo(printable(f"wrote {target}: {sizes(header.rows, header.cols, nnz)}"), err=target.is_pipe)

@@ -45,7 +45,7 @@ quiet = click.option("--quiet", "-q", is_flag=True, help="Show no progress and n
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object, and nothing else, on stdout.")
 overwrite = click.option("--overwrite", is_flag=True, help="Replace an earlier output of distlp.")
 threads = click.option("--threads", type=Count(), help="CPU threads per worker.  [default: its share of the cores]")
-grid = click.option("--grid", metavar="RxC", help="Rows by columns of workers.  [default: the least traffic]")
+grid = click.option("--grid", metavar="RxC", help="Rows by columns of workers.  [default: the quickest partition]")
 memory_limit = click.option(
     "--memory-limit",
     metavar="SIZE",
@@ -108,13 +108,22 @@ def _key_and_value(option: str) -> tuple[str, Any]:
         raise InputError(f"--storage-option {key}: the value is not valid JSON; correct it") from None
 
 
+def running_cluster(command: Command) -> Command:
+    """Add the flags that name a running cluster."""
+    for add in (
+        click.option("--min-workers", type=Count(), help="Wait until that scheduler has this many workers."),
+        click.option("--scheduler-file", metavar="FILE", help="The same, by the file that the scheduler wrote."),
+        click.option("--scheduler", metavar="ADDRESS", help="Use the workers of a running Dask scheduler."),
+    ):
+        command = add(command)
+    return command
+
+
 def cluster(command: Command) -> Command:
     """Add the flags that say where to run, and pass them on as one `cluster` argument."""
 
     @click.option("--workers", type=Count(), help="Start a local Dask cluster of this many workers.")
-    @click.option("--scheduler", metavar="ADDRESS", help="Use the workers of a running Dask scheduler.")
-    @click.option("--scheduler-file", metavar="FILE", help="The same, by the file that the scheduler wrote.")
-    @click.option("--min-workers", type=Count(), help="Wait until that scheduler has this many workers.")
+    @running_cluster
     @wraps(command)
     def with_cluster(
         workers: int | None, scheduler: str | None, scheduler_file: str | None, min_workers: int | None, **rest: Any

@@ -10,7 +10,7 @@ from distlp.cli.printing import print_fields, print_json
 from distlp.display.showing import showing
 from distlp.messages.errors import InputError
 from distlp.messages.wording import sizes
-from distlp.options import parse_grid
+from distlp.options import ClusterOptions, parse_grid
 from distlp.system.memory import format_bytes, parse_bytes
 
 _USUAL_GPU_MEMORY = "80GB"
@@ -18,9 +18,12 @@ _USUAL_GPU_MEMORY = "80GB"
 
 @click.command(short_help="Show a problem's sizes, and what a solve would need.")
 @flags.reading
-@click.option("--workers", type=flags.Count(), help="Plan for this many workers. None is started.  [default: 1]")
+@click.option(
+    "--workers", type=flags.Count(), help="Plan for this many workers. None is started.  [default: those there are]"
+)
 @click.option("--gpus", type=flags.Count(), help="Plan for this many workers with a GPU each.")
 @click.option("--gpu-memory", metavar="SIZE", help=f"Plan for GPUs of this size.  [default: {_USUAL_GPU_MEMORY}]")
+@flags.running_cluster
 @flags.grid
 @flags.threads
 @flags.memory_limit
@@ -33,6 +36,9 @@ def info(
     workers: int | None,
     gpus: int | None,
     gpu_memory: str | None,
+    scheduler: str | None,
+    scheduler_file: str | None,
+    min_workers: int | None,
     grid: str | None,
     as_json: bool,
     quiet: bool,
@@ -44,13 +50,14 @@ def info(
     shape = parse_grid(grid)
     if gpus and workers and gpus != workers:
         raise InputError("each worker has one GPU; give --gpus or --workers, not both")
-    count = gpus or workers or math.prod(shape or ())
+    count = gpus or workers or (math.prod(shape) if shape else None)
+    cluster = ClusterOptions(scheduler=scheduler, scheduler_file=scheduler_file, min_workers=min_workers)
     if gpus and gpu_memory is None:
         gpu_memory = _USUAL_GPU_MEMORY
     memory = parse_bytes(gpu_memory, "--gpu-memory")
     with showing(quiet) as display:
         source = open_input(display.meter)
-        facts = inspect(source, workers=count, grid=shape, gpu_memory=memory, meter=display.meter, **resources)
+        facts = inspect(source, cluster, workers=count, grid=shape, gpu_memory=memory, meter=display.meter, **resources)
     if as_json:
         print_json(facts)
     else:
@@ -80,6 +87,7 @@ def _described(facts: dict[str, Any]) -> dict[str, str]:
         return ", ".join(f"{count:,} {kind.replace('_', ' ')}" for kind, count in counts.items()) or "none"
 
     layout = facts["layout"]
+    kind = "{}x{} grid".format(*layout["grid"]) if layout["partition"] == "grid" else "a partition of the graph"
     return {
         "name": facts["name"] or "(none)",
         "objective": f"{facts['sense']}imise" + (f", offset {facts['offset']:.10g}" if facts["offset"] else ""),
@@ -90,7 +98,7 @@ def _described(facts: dict[str, Any]) -> dict[str, str]:
             f"|{name.replace('_', ' ')}|": f"{ends[0]:.2g} to {ends[1]:.2g}" if ends else "no finite nonzeros"
             for name, ends in facts["magnitudes"].items()
         },
-        "layout": "{}x{} grid, ".format(*layout["grid"]) + f"at most {layout['tile_nnz']:,} nonzeros per worker",
+        "layout": f"{kind}, at most {layout['tile_nnz']:,} nonzeros per worker",
         "traffic": f"{format_bytes(layout['exchanged_bytes_per_step'])} per worker and step",
         "memory": f"{format_bytes(layout['stepping_bytes'])} per worker, {format_bytes(layout['peak_bytes'])} at peak",
         "within limit": _within_limit(layout),

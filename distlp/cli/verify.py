@@ -19,6 +19,7 @@ from distlp.messages.wording import figure_fields
 @click.option(
     "--guard/--no-guard", default=None, help="Test in any units, or by PDLP's test alone.  [default: as the solve]"
 )
+@flags.cluster
 @flags.memory_limit
 @flags.scratch
 @flags.as_json

@@ -48,7 +48,7 @@ def examine(cluster: ClusterOptions, device: DeviceChoice = "auto", dataset: Loc
         }
         for check, (function, arguments) in checks.items():
             try:
-                findings = dict(zip(arguments, executor.run_each(function, arguments), strict=True))
+                findings = dict(zip(arguments, executor.call(function, arguments), strict=True))
             except DistlpError as error:  # keep what is known so far; the executor may be of no further use
                 faults.append(f"{check.replace('_', '-')}: {error}")
                 break
@@ -92,7 +92,7 @@ def _check_dataset(shard: Shard, location: Location, nnz: int) -> dict[str, Any]
 
     try:
         dataset = Dataset.open(location)
-        first = next(dataset.slice_for(shard.world.rank, shard.world.size).entries(), None)
+        first = next(dataset.slices(shard.world.size)[shard.world.rank].entries(), None)
     except (DistlpError, OSError) as error:
         return {"entries_read": 0, "fault": f"cannot read the dataset ({error}); put it on shared storage"}
     fault = None if dataset.nnz == nnz else f"sees another dataset there, of {dataset.nnz:,} nonzeros and not {nnz:,}"

@@ -1,6 +1,6 @@
 """What a rank needs of the other ranks, in MPI's terms. `runtime.transports` supplies it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -9,25 +9,39 @@ from distlp.options import Device
 
 
 class Communicator(Protocol):
+    """Carries the vectors of a step, on their device, between some of the ranks."""
+
     def all_reduce(self, vector: Array, *, largest: bool = False) -> None:
-        """Replace `vector` on every member by the members' sum, or their maximum."""
+        """Replace `vector` on every member by the members' sum, or their maximum. All get the same bits."""
+
+    def swap(self, outgoing: Mapping[int, Array], incoming: Mapping[int, Array]) -> None:
+        """Send each of these ranks its vector, and fill another from it. They call this too, and name this rank."""
 
 
 @dataclass
 class Traffic:
-    """What a rank's all-reduces have cost so far."""
+    """What a rank's communicators have sent so far, and how long that took."""
 
-    bytes_sent: float = 0.0
+    bytes_sent: int = 0
+    messages: int = 0
     seconds: float = 0.0
 
 
-class World(Protocol):
+class Links(Protocol):
+    """Messages of any kind from rank to rank, on the host. `collectives` builds the rest from them."""
+
     rank: int
     size: int
-    traffic: Traffic
 
-    def all_to_all(self, outgoing: Sequence[Any]) -> list[Any]:
-        """Send `outgoing[r]` to each rank r; return what each rank sent here. All ranks call it together."""
+    def send_receive(self, outgoing: Mapping[int, Any], sources: Sequence[int]) -> list[Any]:
+        """Send each rank its message, and return the next one from each source.
+
+        Long arrays are sent from where they lie, perhaps after this returns: do not change them.
+        """
+
+
+class World(Links, Protocol):
+    traffic: Traffic
 
     def communicator(self, ranks: Sequence[int], device: Device) -> Communicator:
         """A communicator among `ranks`, which all call this together."""
@@ -39,11 +53,14 @@ class SingleRank:
     def __init__(self) -> None:
         self.rank, self.size, self.traffic = 0, 1, Traffic()
 
-    def all_to_all(self, outgoing: Sequence[Any]) -> list[Any]:
-        return list(outgoing)
+    def send_receive(self, outgoing: Mapping[int, Any], sources: Sequence[int]) -> list[Any]:
+        return [outgoing[source] for source in sources]
 
     def communicator(self, ranks: Sequence[int], device: Device) -> Communicator:
         return self
 
     def all_reduce(self, vector: Array, *, largest: bool = False) -> None:
         """The sum over one member is what it already has."""
+
+    def swap(self, outgoing: Mapping[int, Array], incoming: Mapping[int, Array]) -> None:
+        """It has no neighbours."""

@@ -146,8 +146,10 @@ class Space:
 
     def all_reduce(self, part: Part, array: Array, kind: Product = Product.PLAIN) -> None:
         """Complete this rank's terms of a product on the part's shared lines."""
-        if part.shared:
-            self._communicator.all_reduce(array[: part.shared], largest=kind.is_maximum)
+        if dense := part.shared - (part.halo.length if part.halo else 0):
+            self._communicator.all_reduce(array[:dense], largest=kind.is_maximum)
+        if part.halo:
+            part.halo.complete(array[dense : part.shared], largest=kind.is_maximum)
 
     def arrange(self, priority: Sequence[Vector] | None = None, allowance: float | None = None) -> None:
         """Keep in memory as much as the allowance permits, in order of `priority`, and the rest in scratch."""

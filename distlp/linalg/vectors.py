@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeAlias
 
 from distlp.kernels.interface import Array, Matrix, Operands
+from distlp.linalg.halo import Halo
 from distlp.model.pieces import spans
 
 
@@ -78,6 +79,8 @@ class Part:
     """This rank counts the lines from here on in sums and in the solution. Another counts those before."""
     vectors: LocalVectors = LocalVectors()  # noqa: RUF009
     matrix: Matrix = None
+    halo: Halo | None = None
+    """How the last of the shared lines are completed, if only some ranks have them. The others are all-reduced."""
 
     @property
     def length(self) -> int:

@@ -32,7 +32,7 @@ def summary(result: Mapping[str, Any]) -> dict[str, str]:
         steps += f", resumed from step {resumed:,}"
     place = f"{result['device']}, {counted(result['workers'], 'worker')}"
     if result["workers"] > 1 and "grid" in result:
-        place += ", {}x{}".format(*result["grid"])
+        place += ", graph partition" if result.get("partition") == "graph" else ", {}x{}".format(*result["grid"])
     if result.get("recoveries"):
         place += f", having lost workers {counted(result['recoveries'], 'time')}"
     return {

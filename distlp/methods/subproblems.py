@@ -5,6 +5,7 @@ PDHG solves these much faster than an LP, and ends near where it started. Polish
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from operator import add
 
 from distlp.linalg.tile import Tile
 from distlp.linalg.vectors import ANCHOR, ITERATE, Vector
@@ -44,7 +45,7 @@ class Subproblems:
 
     def restore_and_measure(self, snapshot: Snapshot) -> KktResiduals:
         self.executor.on_tiles(iterates.restore, snapshot)
-        return KktResiduals.from_sums(self.executor.on_tiles(iterates.measure), self.state.norms)
+        return KktResiduals.from_sums(self.executor.reduce(add, iterates.measure), self.state.norms)
 
     def seek_feasibility(
         self,

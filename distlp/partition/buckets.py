@@ -1,6 +1,6 @@
 """Sorting arriving records into buckets, compactly, until a panel is built from each."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -8,26 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from distlp.linalg.routing import sort_by_key
 from distlp.model.pieces import Indices
 from distlp.storage.spool import Held, Spool
-
-Selection = slice | NDArray[np.intp]
-
-
-def sort_by_key(keys: NDArray[Any], count: int) -> tuple[Indices | None, Indices]:
-    """The stable order of keys below `count`, or None if they are in it; and where each key then starts."""
-    keys = keys.astype(np.min_scalar_type(count), copy=False)  # short keys get a radix sort
-    if np.all(keys[1:] >= keys[:-1]):
-        return None, np.searchsorted(keys, np.arange(count + 1, dtype=keys.dtype))
-    return np.argsort(keys, kind="stable"), np.append(0, np.cumsum(np.bincount(keys, minlength=count)))
-
-
-def group_by_key(keys: NDArray[Any], count: int) -> Iterator[tuple[int, Selection]]:
-    """For each key below `count` that occurs, the positions that have it, in order."""
-    order, starts = sort_by_key(keys, count)
-    for key, (start, end) in enumerate(pairwise(starts.tolist())):
-        if start < end:
-            yield key, slice(start, end) if order is None else order[start:end]
 
 
 def squeezed(values: NDArray[Any]) -> NDArray[Any]:
@@ -70,15 +53,20 @@ class Buckets:
         ]
         self._batches.append(_Batch(starts, held))
 
-    def take(self, bucket: int, dtypes: Sequence[Any]) -> list[NDArray[Any]]:
-        """The bucket's columns; a constant one is a read-only view that takes no memory.
+    def counts(self) -> Indices:
+        """How many records each bucket has."""
+        self._flush()
+        return np.diff(sum((batch.starts for batch in self._batches), np.zeros(self._count + 1, np.int64)))
+
+    def take(self, buckets: range, dtypes: Sequence[Any]) -> list[NDArray[Any]]:
+        """The columns of some buckets; a constant one is a read-only view that takes no memory.
 
         Take the buckets in order: a batch is dropped with its last records.
         """
         self._flush()
-        spans = [(batch, slice(*batch.starts[bucket : bucket + 2].tolist())) for batch in self._batches]
+        spans = [(batch, slice(*batch.starts[[buckets.start, buckets.stop]].tolist())) for batch in self._batches]
         spans = [(batch, span) for batch, span in spans if span.start < span.stop]
-        self._batches = [batch for batch in self._batches if batch.starts[bucket + 1] < batch.starts[-1]]
+        self._batches = [batch for batch in self._batches if batch.starts[buckets.stop] < batch.starts[-1]]
         total, columns = sum(span.stop - span.start for _, span in spans), []
         for number, dtype in enumerate(dtypes):
             value = _common_value([batch.columns[number] for batch, _ in spans])
@@ -103,3 +91,14 @@ def _joined(parts: list[NDArray[Any]], lengths: list[int]) -> NDArray[Any]:
     if len(parts) == 1 or _common_value(parts) is not None:
         return parts[0]
     return np.concatenate([np.broadcast_to(part, length) for part, length in zip(parts, lengths, strict=True)])
+
+
+def runs_within(costs: NDArray[Any], largest: float, breaks: Sequence[int] = ()) -> list[range]:
+    """Join neighbours into runs that cost at most `largest`, or are single. A run also starts at each of `breaks`."""
+    starts, filled = [], 0.0
+    for number, cost in enumerate(costs.tolist()):
+        if number in (0, *breaks) or filled + cost > largest:
+            starts.append(number)
+            filled = 0.0
+        filled += cost
+    return [range(*ends) for ends in pairwise([*starts, len(costs)])]

@@ -37,6 +37,11 @@ class FingerprintedSlice:
             yield piece
 
 
+def index_fingerprint(index: Indices) -> int:
+    """Sums of these, modulo 2^64, tell whether two tables have the same indices in some order."""
+    return int(_hashes(1, index).sum())
+
+
 def _hashes(seed: int, *columns: NDArray[Any]) -> NDArray[np.uint64]:
     bits = np.full(columns[0].size, np.uint64(seed) << np.uint64(62))
     for column in columns:

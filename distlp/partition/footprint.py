@@ -10,10 +10,15 @@ from distlp.kernels.interface import TileShape
 from distlp.linalg.vectors import STATE_VECTORS
 from distlp.model.axis import Axis
 from distlp.model.pieces import Indices
-from distlp.partition.grid import Partition
+from distlp.partition.sizes import Partition
 
 if TYPE_CHECKING:
     from distlp.storage.datasets.reader import Dataset
+
+_HALO_LINE_BYTES = 100
+"""For a line that about three ranks share."""
+_GRAPH_LINE_BYTES = 26
+"""An index, a place in the directory, and while loading one in a hash table."""
 
 
 @dataclass(frozen=True)
@@ -34,13 +39,23 @@ def traits_of(dataset: "Dataset") -> StorageTraits:
 
 
 def vector_bytes(partition: Partition, traits: StorageTraits) -> Indices:
-    rows, cols = (8 * (STATE_VECTORS + traits.data_vectors[axis]) * partition.lines(axis) for axis in Axis)
+    rows, cols = (8 * (STATE_VECTORS + traits.data_vectors[axis]) * partition.lines[axis] for axis in Axis)
     return rows + cols
+
+
+def halo_bytes(partition: Partition) -> Indices:
+    """At most, since the dense lines are counted too."""
+    return partition.shared_lines.sum(axis=0) * (0 if partition.grid else _HALO_LINE_BYTES)
+
+
+def index_bytes(partition: Partition) -> Indices:
+    """What each rank keeps to tell its lines' global indices. A grid needs next to nothing."""
+    return partition.lines.sum(axis=0) * (0 if partition.grid else _GRAPH_LINE_BYTES)
 
 
 def cpu_bytes(partition: Partition, traits: StorageTraits, threads: int) -> tuple[Indices, Indices]:
     """Each rank's bytes while stepping, and at the peak, which comes in loading or in testing a ray."""
-    entries, major, minor = partition.entries, partition.lines(partition.major), partition.lines(partition.major.other)
+    entries, major, minor = partition.entries, partition.lines[partition.major], partition.lines[partition.major.other]
     strategies = [
         choose_strategy(TileShape(partition.major, int(major[rank]), int(minor[rank]), int(entries[rank]), 1), threads)
         for rank in range(entries.size)
@@ -48,7 +63,8 @@ def cpu_bytes(partition: Partition, traits: StorageTraits, threads: int) -> tupl
     copies = np.array([1 if strategy.is_one_pass else 2 for strategy in strategies])
     accumulators = np.array([strategy.threads - 1 if strategy.is_one_pass else 1 for strategy in strategies])
     matrix = copies * entries * (4 + traits.value_bytes) + 2 * major
-    stepping: Any = matrix + vector_bytes(partition, traits) + 8 * accumulators * minor
+    stepping: Any = matrix + vector_bytes(partition, traits) + 8 * accumulators * minor + index_bytes(partition)
+    stepping += halo_bytes(partition)
     # Triplets beside their CSR form, then that beside its reordered and transposed copies.
-    sorting = entries * ((28 if traits.value_bytes else 20) + 16 * (copies - 1)) + 24 * major
+    sorting = entries * ((28 if traits.value_bytes else 20) + 16 * (copies - 1)) + 24 * major + index_bytes(partition)
     return stepping, np.maximum(sorting, stepping + 24 * (major + minor))

@@ -8,91 +8,57 @@ keeps a copy and they all-reduce its products, which is all the traffic there is
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from distlp.messages.errors import InputError
 from distlp.model.axis import Axis
 from distlp.model.pieces import Indices
-from distlp.partition.histogram import Bins, Histogram
+from distlp.partition.histogram import Bins, Histogram, Marginal
+from distlp.partition.sizes import LINE_WORK, Partition, all_reduce_cost
 
 SHARED = -1
-_LINE_WORK = 3
-"""What updating a row or column costs, in matrix entries."""
 _IMBALANCE_ALLOWED = 1.5
 
 
 @dataclass(frozen=True)
-class AxisPartition:
+class Bands:
+    """One axis of a grid."""
+
     bins: Bins
     band: Indices
     """Each bin's band."""
     private_to: Indices
     """Each bin's one rank, as a position within the band, or `SHARED`."""
-    entries: Indices
-    """The count of entries for each bin and each position within its band."""
-
-    def lines_by_band(self, bands: int, private_to: int) -> Indices:
-        lines = np.zeros(bands, np.int64)
-        np.add.at(lines, self.band, self.bins.sizes * (self.private_to == private_to))
-        return lines
 
 
 @dataclass(frozen=True)
-class Partition:
-    grid: tuple[int, int]
-    axes: tuple[AxisPartition, AxisPartition]
-    by_columns: bool = False
-    """Store by columns whatever the shape, as pricing needs."""
+class Grid:
+    shape: tuple[int, int]
+    axes: tuple[Bands, Bands]
 
     def place(self, rank: int, axis: Axis) -> tuple[int, int]:
         """The rank's band on this axis, and its position within that band."""
-        coordinates = divmod(rank, self.grid[1])
+        coordinates = divmod(rank, self.shape[1])
         return coordinates[axis], coordinates[axis.other]
 
     def rank_at(self, axis: Axis, band: Indices, position: Indices) -> Indices:
-        return band * self.grid[1] + position if axis is Axis.ROWS else position * self.grid[1] + band
+        return band * self.shape[1] + position if axis is Axis.ROWS else position * self.shape[1] + band
 
     def band_ranks(self, axis: Axis, band: int) -> list[int]:
-        return self.rank_at(axis, np.array(band), np.arange(self.grid[axis.other])).tolist()
+        return self.rank_at(axis, np.array(band), np.arange(self.shape[axis.other])).tolist()
 
-    def shared_lines(self, axis: Axis) -> Indices:
-        """How many shared lines each rank has."""
-        lines = self.axes[axis].lines_by_band(self.grid[axis], SHARED)
-        return self._by_rank(axis, np.repeat(lines[:, None], self.grid[axis.other], axis=1))
-
-    def lines(self, axis: Axis) -> Indices:
-        """How many lines each rank has, shared and private together."""
-        split, bands = self.axes[axis], self.grid[axis]
-        private = [split.lines_by_band(bands, position) for position in range(self.grid[axis.other])]
-        return self.shared_lines(axis) + self._by_rank(axis, np.stack(private, axis=1))
+    def ranks_of(self, row: Indices, col: Indices) -> Indices:
+        """The rank that holds each entry."""
+        rows, cols = self.axes
+        return self.rank_at(Axis.ROWS, rows.band.take(row >> rows.bins.shift), cols.band.take(col >> cols.bins.shift))
 
     @property
-    def entries(self) -> Indices:
-        """How many entries each rank has."""
-        entries = np.zeros(self.grid, np.int64)
-        np.add.at(entries, self.axes[Axis.ROWS].band, self.axes[Axis.ROWS].entries)
-        return entries.ravel()
-
-    @property
-    def bytes_per_step(self) -> Indices:
-        """What each rank sends in a step: an all-reduce over g ranks moves 2 (g - 1) / g of the vector."""
-        sent = [self.shared_lines(axis) * 16 * (1 - 1 / self.grid[axis.other]) for axis in Axis]
-        return np.rint(sent[0] + sent[1]).astype(np.int64)
-
-    @property
-    def major(self) -> Axis:
-        """The axis with the longer vectors, by whose lines every tile is stored and swept."""
-        tall = self.lines(Axis.ROWS).sum() > self.lines(Axis.COLS).sum()
-        return Axis.ROWS if tall and not self.by_columns else Axis.COLS
-
-    @property
-    def heaviest_work(self) -> int:
-        return int((self.entries + _LINE_WORK * (self.lines(Axis.ROWS) + self.lines(Axis.COLS))).max())
-
-    @staticmethod
-    def _by_rank(axis: Axis, by_band_and_position: Indices) -> Indices:
-        return (by_band_and_position if axis is Axis.ROWS else by_band_and_position.T).ravel()
+    def has_estimated_entries(self) -> bool:
+        """Whether a histogram leaves open how many entries each tile has."""
+        return all((bands.private_to == SHARED).any() for bands in self.axes)
 
 
 def check_grid(grid: tuple[int, int] | None, workers: int) -> None:
@@ -103,34 +69,51 @@ def check_grid(grid: tuple[int, int] | None, workers: int) -> None:
         )
 
 
-def choose_partition(histogram: Histogram, workers: int, grid: tuple[int, int] | None = None) -> Partition:
+def choose_grid(histogram: Histogram, workers: int, grid: tuple[int, int] | None = None) -> Partition:
     """The grid with the least traffic, among those that do not leave one rank most of the work."""
     check_grid(grid, workers)
-    grids = [grid] if grid else [(r, workers // r) for r in range(1, workers + 1) if workers % r == 0]
-    partitions = [_partition(histogram, shape) for shape in grids]
-    lightest = min(partition.heaviest_work for partition in partitions)
-    balanced = [partition for partition in partitions if partition.heaviest_work <= _IMBALANCE_ALLOWED * lightest]
-    return min(balanced, key=lambda partition: (partition.bytes_per_step.sum(), partition.heaviest_work))
+    shapes = [grid] if grid else [(r, workers // r) for r in range(1, workers + 1) if workers % r == 0]
+    partitions = [_partition(histogram, shape) for shape in shapes]
+    lightest = min(partition.work.max() for partition in partitions)
+    balanced = [partition for partition in partitions if partition.work.max() <= _IMBALANCE_ALLOWED * lightest]
+    return min(balanced, key=lambda partition: (partition.bytes_per_step.sum(), partition.work.max()))
 
 
-def _partition(histogram: Histogram, grid: tuple[int, int]) -> Partition:
-    bins = (histogram.rows, histogram.cols)
-    cell_bins = np.divmod(histogram.cells, max(histogram.cols.count, 1))
-    bands = [_bands(bins[axis], cell_bins[axis], histogram.counts, grid[axis]) for axis in Axis]
-    axes = []
-    for axis in Axis:
-        positions = grid[axis.other]
-        entries = np.zeros((bins[axis].count, positions), np.int64)
-        np.add.at(entries, (cell_bins[axis], bands[axis.other][cell_bins[axis.other]]), histogram.counts)
-        tiles = np.count_nonzero(entries, axis=1)
-        dealt = np.arange(bins[axis].count) % positions  # empty lines need a home too
-        private_to = np.select([tiles > 1, tiles == 1], [SHARED, entries.argmax(axis=1)], dealt)
-        axes.append(AxisPartition(bins[axis], bands[axis], private_to, entries))
-    return Partition(grid, (axes[0], axes[1]))
+def _partition(histogram: Histogram, shape: tuple[int, int]) -> Partition:
+    band_of = [_band_of_bins(histogram.axes[axis], shape[axis]) for axis in Axis]
+    axes, entries, lines, shared, largest = [], [], [], [], []
+    for axis, marginal in zip(Axis, histogram.axes, strict=True):
+        bins, band, positions = marginal.bins, band_of[axis], shape[axis.other]
+        first = np.arange(bins.count) % positions  # empty lines need a home too
+        last, filled, shift = first.copy(), marginal.entries > 0, histogram.axes[axis.other].bins.shift
+        for ends, index in (first, marginal.least), (last, marginal.greatest):
+            ends[filled] = band_of[axis.other][index[filled] >> shift]
+        axes.append(Bands(bins, band, np.where(first == last, first, SHARED)))
+        # A shared bin's entries are taken as evenly spread, and its lines are on all ranks of the band.
+        spread, is_shared = -(-marginal.entries // (last - first + 1)), first < last
+        tiles = partial(_by_rank, axis, shape, band)
+        entries.append(tiles(first, last, spread))
+        shared.append(tiles(0, positions - 1, bins.sizes * is_shared))
+        lines.append(shared[-1] + tiles(first, last, bins.sizes * ~is_shared))
+        largest.append([spread.max(initial=0), bins.sizes.max(initial=0)])
+    sent, messages = np.sum([all_reduce_cost(shared[axis], shape[axis.other]) for axis in Axis], axis=0)
+    exact = [entries[axis] for axis in Axis if not shared[axis].any()]
+    counts = exact[0] if exact else np.maximum(*entries)
+    grid = Grid(shape, (axes[0], axes[1]))
+    return Partition(grid, counts, np.array(lines), np.array(shared), sent, messages, np.array(largest))
 
 
-def _bands(bins: Bins, cell_bin: Indices, counts: Indices, bands: int) -> Indices:
+def _band_of_bins(marginal: Marginal, bands: int) -> Indices:
     """Contiguous bands of about equal work."""
-    work = np.bincount(cell_bin, counts, bins.count) + float(_LINE_WORK) * bins.sizes
+    work = marginal.entries + float(LINE_WORK) * marginal.bins.sizes
     middles = np.cumsum(work) - work / 2
     return (middles * bands / max(work.sum(), 1.0)).astype(np.int64)
+
+
+def _by_rank(axis: Axis, shape: tuple[int, int], band: Indices, first: Any, last: Any, amounts: Indices) -> Indices:
+    """Add up each bin's amount on the ranks of its band from position `first` to `last`."""
+    changes = np.zeros((shape[axis], shape[axis.other] + 1), np.int64)
+    np.add.at(changes, (band, first), amounts)
+    np.add.at(changes, (band, last + 1), -amounts)
+    totals = np.cumsum(changes[:, :-1], axis=1)
+    return (totals if axis is Axis.ROWS else totals.T).ravel()

@@ -1,4 +1,4 @@
-"""A coarse picture of where the entries lie: a count for each pair of a row bin and a column bin."""
+"""A coarse picture of where the entries lie: for each bin of each axis, their count and their extent."""
 
 from __future__ import annotations
 
@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distlp.model.pieces import Indices
+from distlp.model.axis import Axis
+from distlp.model.pieces import Header, Indices
 
-_FEWEST_BINS, _MOST_BINS, _BINS_PER_WORKER = 1024, 4096, 32
+_FEWEST_BINS, _BINS_PER_WORKER = 1024, 64
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class Bins:
 
     @classmethod
     def of(cls, length: int, workers: int) -> Bins:
-        most = min(max(_FEWEST_BINS, _BINS_PER_WORKER * workers), _MOST_BINS)
+        most = max(_FEWEST_BINS, _BINS_PER_WORKER * workers)
         return cls(length, (max(length - 1, 0) // most).bit_length())
 
     @property
@@ -38,33 +39,53 @@ class Bins:
 
 
 @dataclass(frozen=True)
+class Marginal:
+    """The entries of one axis's bins."""
+
+    bins: Bins
+    entries: Indices
+    least: Indices
+    """The least index, on the other axis, of each bin's entries. It means nothing for an empty bin."""
+    greatest: Indices
+
+    @classmethod
+    def empty(cls, bins: Bins) -> Marginal:
+        return cls(bins, *(np.full(bins.count, value, np.int64) for value in (0, np.iinfo(np.int64).max, 0)))
+
+    def add(self, index: Indices, across: Indices) -> None:
+        bins = index >> self.bins.shift
+        starts = np.flatnonzero(bins[1:] != bins[:-1])
+        if starts.size < bins.size // 8:  # long runs are quicker to reduce first
+            starts = np.append(0, starts + 1)
+            bins, counts = bins[starts], np.diff(starts, append=bins.size)
+            least, greatest = np.minimum.reduceat(across, starts), np.maximum.reduceat(across, starts)
+            np.add.at(self.entries, bins, counts)
+        else:
+            least = greatest = across
+            self.entries[:] += np.bincount(bins, minlength=self.bins.count)
+        np.minimum.at(self.least, bins, least)
+        np.maximum.at(self.greatest, bins, greatest)
+
+    def __add__(self, other: Marginal) -> Marginal:
+        least, greatest = np.minimum(self.least, other.least), np.maximum(self.greatest, other.greatest)
+        return Marginal(self.bins, self.entries + other.entries, least, greatest)
+
+
+@dataclass(frozen=True)
 class Histogram:
-    """The occupied pairs of bins, as cells numbered row by row, and the entries in each."""
-
-    rows: Bins
-    cols: Bins
-    cells: Indices
-    counts: Indices
+    axes: tuple[Marginal, Marginal]
 
     @classmethod
-    def take(cls, pattern: Iterable[tuple[Indices, Indices]], rows: Bins, cols: Bins) -> Histogram:
-        per_cell = np.zeros(rows.count * cols.count, np.int64)
+    def take(cls, pattern: Iterable[tuple[Indices, Indices]], header: Header, workers: int) -> Histogram:
+        rows, cols = (Marginal.empty(Bins.of(header.length(axis), workers)) for axis in Axis)
         for row, col in pattern:
-            cells = row >> rows.shift
-            cells *= cols.count
-            cells += col >> cols.shift
-            counts = np.bincount(cells)
-            per_cell[: counts.size] += counts
-        cells = np.flatnonzero(per_cell)
-        return cls(rows, cols, cells, per_cell[cells])
+            rows.add(row, col)
+            cols.add(col, row)
+        return cls((rows, cols))
 
-    @classmethod
-    def merge(cls, histograms: list[Histogram]) -> Histogram:
-        cells, position = np.unique(np.concatenate([histogram.cells for histogram in histograms]), return_inverse=True)
-        counts = np.zeros(cells.size, np.int64)
-        np.add.at(counts, position, np.concatenate([histogram.counts for histogram in histograms]))
-        return cls(histograms[0].rows, histograms[0].cols, cells, counts)
+    def __add__(self, other: Histogram) -> Histogram:
+        return Histogram((self.axes[0] + other.axes[0], self.axes[1] + other.axes[1]))
 
     @property
     def nnz(self) -> int:
-        return int(self.counts.sum())
+        return int(self.axes[Axis.ROWS].entries.sum())

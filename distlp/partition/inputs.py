@@ -4,12 +4,18 @@ from collections import deque
 from collections.abc import Iterator
 from typing import Any, Protocol
 
+from distlp.messages.errors import InputError
 from distlp.model.pieces import Cols, Entries, Indices, Rows
 from distlp.storage.spool import Held, Spool
 
 
+class InputChanged(InputError):
+    def __str__(self) -> str:
+        return "the input changed while it was being read; run again once it is complete"
+
+
 class InputSlice(Protocol):
-    """`pattern` is read first, then each of the others once."""
+    """`pattern` is read first, and then each of the others once. It lists the entries in the same order."""
 
     def pattern(self) -> Iterator[tuple[Indices, Indices]]: ...
 

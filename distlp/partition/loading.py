@@ -4,29 +4,32 @@ import math
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from distlp.kernels.devices import open_backend
-from distlp.kernels.interface import Backend, TileShape
+from distlp.kernels.interface import TileShape
+from distlp.linalg.collectives import all_reduce
 from distlp.linalg.communicator import World
 from distlp.linalg.snapshots import Snapshots
 from distlp.linalg.space import Space
 from distlp.linalg.tile import Tile
-from distlp.linalg.vectors import ITERATE, MATRIX, NONE, Part
+from distlp.linalg.vectors import ITERATE, MATRIX, NONE
 from distlp.messages.errors import InputError
 from distlp.messages.progress import Meter
 from distlp.model.axis import Axis
-from distlp.model.pieces import Cols, Floats, Header, Indices, RepeatedEntry
+from distlp.model.pieces import PIECE_LENGTH, Floats, Header, Indices, RepeatedEntry, spans
 from distlp.options import Device
-from distlp.partition.buckets import Buckets, squeezed
-from distlp.partition.grid import Partition
-from distlp.partition.inputs import InputSlice
-from distlp.partition.layout import AxisLayout, PanelSpan
+from distlp.partition.buckets import Buckets, runs_within, squeezed
+from distlp.partition.homes import Homes
+from distlp.partition.inputs import InputChanged, InputSlice
+from distlp.partition.layout import Placement
 from distlp.partition.memory_plan import PANEL_BYTES_PER_ENTRY, PANEL_BYTES_PER_LINE, MemoryPlan
 from distlp.partition.names import Names
-from distlp.partition.shuffle import route_entries, route_lines
+from distlp.partition.sizes import Partition
 from distlp.storage.parquet.defects import IncompleteTable
 from distlp.storage.prefetch import prefetched
 from distlp.storage.solution import Values
@@ -61,141 +64,186 @@ class CrossedBounds:
 class TileLoader:
     """Shuffles the input to its owners and builds the tile. All ranks use it together."""
 
-    def __init__(self, assignment: Assignment, world: World, meter: Meter) -> None:
-        self._assignment, self._world, self._meter = assignment, world, meter
-        partition, memory = assignment.partition, assignment.memory
+    def __init__(self, assignment: Assignment, placement: Placement, world: World, meter: Meter) -> None:
+        self._assignment, self._placement, self._world, self._meter = assignment, placement, world, meter
+        partition, self.layouts = assignment.partition, placement.layouts
         self._major, self._minor = partition.major, partition.major.other
-        self.layouts = (AxisLayout(partition, Axis.ROWS, world.rank), AxisLayout(partition, Axis.COLS, world.rank))
         self.names: dict[Axis, Names] = {}
-        self.name_spool = Spool(memory.spool_bytes, assignment.scratch)
+        self.name_spool = Spool(assignment.memory.spool_bytes, assignment.scratch)
         self.crossed: CrossedBounds | None = None
-        costs = (
-            (PANEL_BYTES_PER_ENTRY, PANEL_BYTES_PER_LINE, memory.panel_bytes)
-            if memory.streams
-            else (1, 1, LARGEST_PANEL)
-        )
-        self._spans = {
-            self._major: self.layouts[self._major].panels(*costs),
-            self._minor: [PanelSpan(slice(0, self.layouts[self._minor].length), entries=0)],
-        }
-        if max(span.entries + span.length for axis in Axis for span in self._spans[axis]) > LARGEST_PANEL:
-            raise InputError("a worker's tile is too large for 32-bit local indices; use more workers")
+        self._edges = {self._minor: np.array([0, self.layouts[self._minor].length])}
+        """Where each panel of an axis starts, and where the last ends."""
+        _require_addressable(self.layouts[self._minor].length)
         self._done = 0
         self._total = 2 * (int(partition.entries[world.rank]) + sum(layout.length for layout in self.layouts))
 
-    def load(self, input_slice: InputSlice, spooled: Spool, closer: ExitStack) -> Tile:
+    def load(self, input_slice: InputSlice, spool: Spool, closer: ExitStack) -> Tile:
         """The panels are not arranged yet. `closer` frees the tile's threads and scratch, also if this fails."""
-        assignment, major, spans = self._assignment, self._major, self._spans[self._major]
-        lengths = self.layouts[major].length, self.layouts[self._minor].length
-        shape = TileShape(major, *lengths, sum(span.entries for span in spans), len(spans))
-        backend = open_backend(assignment.device, assignment.threads, shape)
-        closer.callback(backend.close)
-        communicators = [self._world.communicator(layout.band_ranks, assignment.device) for layout in self.layouts]
-        streaming = assignment.memory.resident_bytes, assignment.scratch
-        panels = Space(major, backend, communicators[major], self.layouts[major].global_indices, *streaming)
-        minor = Space(self._minor, backend, communicators[self._minor], self.layouts[self._minor].global_indices)
-        closer.callback(panels.close)
+        assignment, major, layouts = self._assignment, self._major, self.layouts
+        communicators = [self._world.communicator(layout.ranks, assignment.device) for layout in layouts]
+        segments = self._segments()
+        with self._buckets(segments) as buckets:
+            self._receive_entries(input_slice, buckets, segments)
+            runs = self._cut_panels(segments, buckets.counts())
+            entries = int(assignment.partition.entries[self._world.rank])
+            shape = TileShape(major, layouts[major].length, layouts[self._minor].length, entries, len(runs))
+            backend = open_backend(assignment.device, assignment.threads, shape)
+            closer.callback(backend.close)
+            streaming = assignment.memory.resident_bytes, assignment.scratch
+            panels = Space(major, backend, communicators[major], layouts[major].global_indices, *streaming)
+            closer.callback(panels.close)
+            matrices = [
+                [panels.hold(MATRIX, array) for array in backend.pack(self._compress(buckets, run, lines))]
+                for run, lines in zip(runs, self._spans(major), strict=True)
+            ]
+        minor = Space(self._minor, backend, communicators[self._minor], layouts[self._minor].global_indices)
+        for space, packed in (minor, [[]]), (panels, matrices):
+            with self._buckets(self._edges[space.axis]) as buckets:
+                self._receive_lines(input_slice, space.axis, buckets)
+                for number, (lines, matrix) in enumerate(zip(self._spans(space.axis), packed, strict=True)):
+                    frame = layouts[space.axis].frame(lines, backend, communicators[space.axis])
+                    space.add(frame, self._vectors(buckets, space.axis, number, lines, 3), matrix)
+            if space is minor:
+                minor.arrange()
+        self._placement.release()
+        return Tile.of_stored_matrix(backend, major=panels, minor=minor, snapshots=Snapshots(spool))
 
-        with self._buckets(major) as buckets:
-            self._receive_entries(input_slice, buckets)
-            matrices = [self._matrix(backend, panels, buckets, number) for number in range(len(spans))]
-        with self._buckets(self._minor) as buckets:
-            self._receive_lines(input_slice, self._minor, buckets)
-            minor.add(*self._lines(self._minor, buckets, 0))
-        minor.arrange()
-        with self._buckets(major) as buckets:
-            self._receive_lines(input_slice, major, buckets)
-            for number, matrix in enumerate(matrices):
-                panels.add(*self._lines(major, buckets, number), matrix)
-        return Tile.of_stored_matrix(backend, major=panels, minor=minor, snapshots=Snapshots(spooled))
+    def distribute_vector(self, axis: Axis, pieces: Iterable[tuple[Indices, Floats]]) -> Iterator[Floats]:
+        """From pieces that give each line once over all ranks, the values for each of this rank's parts."""
+        self._done, self._total = 0, 2 * self.layouts[axis].length
+        with self._buckets(self._edges[axis]) as buckets:
+            for index, value in self._placement.route_lines(axis, pieces):
+                self._file(buckets, axis, self._edges[axis], index, [value])
+            self._placement.release()
+            for number, lines in enumerate(self._spans(axis)):
+                yield np.broadcast_to(self._vectors(buckets, axis, number, lines, 1)[0], lines.stop - lines.start)
 
     def load_point(self, tile: Tile, axis: Axis, pieces: Iterable[Values]) -> None:
-        """Set the iterate from pieces that, over all ranks, give each line once and in the user's signs."""
+        """Set the iterate from pieces that are in the user's signs."""
         sign = self._assignment.header.sign if axis is Axis.ROWS else 1.0
-        self._done, self._total = 0, self.layouts[axis].length
-        with self._buckets(axis) as buckets:
-            for values in route_lines(pieces, axis, self._assignment.partition, self._world):
-                self._file(buckets, axis, values.index, [sign * values.value])
-            for number, part in enumerate(tile[axis].parts(NONE, ITERATE)):
-                line, value = buckets.take(number, (np.int32, np.float64))
-                point = np.empty(part.length)
-                point[line] = value
-                part.vectors.iterate[...] = tile.backend.to_device(point)
+        arrived = self.distribute_vector(axis, ((values.index, sign * values.value) for values in pieces))
+        for values, part in zip(arrived, tile[axis].parts(NONE, ITERATE), strict=True):
+            part.vectors.iterate[...] = tile.backend.to_device(np.ascontiguousarray(values))
+
+    def in_index_order(self, axis: Axis, pieces: Iterator[Values]) -> Iterator[Values]:
+        """Pieces of consecutive indices. A graph partition's go to the ranks of equal stretches of the axis first."""
+        if self._assignment.partition.grid:
+            yield from pieces
+            return
+        homes, names = Homes(self._world, self._assignment.header.length(axis)), None
+        edges = np.append(np.arange(0, homes.length, PIECE_LENGTH), homes.length)
+        with self._buckets(edges) as buckets, closing(Spool(0, self._assignment.scratch)) as name_spool:
+            for place, value, companion, name in homes.send([*vars(values).values()] for values in pieces):
+                buckets.add(place // PIECE_LENGTH, [place.astype(np.uint32), value, companion])
+                if name is not None:
+                    (names := names or Names(name_spool)).add(place, name)
+            for number, span in enumerate(spans(homes.length)):
+                length, index = span.stop - span.start, homes.first + np.arange(span.start, span.stop)
+                value, companion = (np.broadcast_to(v, length) for v in self._vectors(buckets, axis, number, span, 2))
+                yield Values(index, value.copy(), companion.copy(), names.of(span) if names else None)
 
     @contextmanager
-    def _buckets(self, axis: Axis) -> Iterator[Buckets]:
+    def _buckets(self, edges: Indices) -> Iterator[Buckets]:
         memory = self._assignment.memory
         with closing(Spool(0 if memory.streams else math.inf, self._assignment.scratch)) as spool:
-            yield Buckets(len(self._spans[axis]), spool, memory.batch_length)
+            yield Buckets(edges.size - 1, spool, memory.batch_length)
         release_freed_memory()
+
+    def _spans(self, axis: Axis) -> list[slice]:
+        return [slice(*ends) for ends in pairwise(self._edges[axis].tolist())]
 
     def _advance(self, records: int) -> None:
         self._done += records
         self._meter("loading", self._done, self._total)
 
-    def _file(self, buckets: Buckets, axis: Axis, index: Indices, columns: list[Any]) -> None:
-        """Put records in the buckets of their lines' panels, numbering the lines within the panel."""
-        panel, line = self.layouts[axis].places(index, self._spans[axis])
-        buckets.add(panel, [line, *columns])
+    def _segments(self) -> Indices:
+        """Where the major axis may be cut into panels, once it is known how many entries lie between."""
+        partition, layout = self._assignment.partition, self.layouts[self._major]
+        is_small = (partition.entries + partition.lines[self._major]).max() <= LARGEST_PANEL
+        is_whole = is_small and not self._assignment.memory.streams
+        return np.unique([0, layout.shared, layout.length]) if is_whole else layout.segments
+
+    def _cut_panels(self, segments: Indices, entries: Indices) -> list[range]:
+        """Each panel's segments. It is all shared or all private, and all ranks cut their dense lines alike."""
+        memory, layout = self._assignment.memory, self.layouts[self._major]
+        if entries.sum() != self._assignment.partition.entries[self._world.rank]:
+            raise InputChanged
+        per_entry, per_line, largest = (
+            (PANEL_BYTES_PER_ENTRY, PANEL_BYTES_PER_LINE, memory.panel_bytes)
+            if memory.streams
+            else (1, 1, LARGEST_PANEL)
+        )
+        costs = entries * per_entry + np.diff(segments) * per_line
+        if segments is layout.segments and layout.dense:
+            dense = slice(np.searchsorted(segments, layout.dense))
+            costs[dense] = all_reduce(self._world, costs[dense].copy(), np.maximum, layout.ranks)
+        runs = runs_within(costs, largest, [int(np.searchsorted(segments, layout.shared))])
+        self._edges[self._major] = segments[[0, *(run.stop for run in runs)]]
+        for run in runs:
+            _require_addressable(entries[run.start : run.stop].sum() + segments[run.stop] - segments[run.start])
+        return runs
+
+    def _file(self, buckets: Buckets, axis: Axis, edges: Indices, index: Indices, columns: list[Any]) -> None:
+        """Put records in the buckets between `edges`. The low bits of a line's number will do within a panel."""
+        bucket, line = self.layouts[axis].places(index, edges)
+        buckets.add(bucket, [line.astype(np.uint32), *columns])
         self._advance(index.size)
 
-    def _receive_entries(self, input_slice: InputSlice, buckets: Buckets) -> None:
-        for entries in route_entries(prefetched(input_slice.entries()), self._assignment.partition, self._world):
-            index = entries.row, entries.col
+    def _receive_entries(self, input_slice: InputSlice, buckets: Buckets, segments: Indices) -> None:
+        for *index, value in self._placement.route_entries(prefetched(input_slice.entries())):
             across = self.layouts[self._minor].local(index[self._minor]).astype(np.int32)
-            self._file(buckets, self._major, index[self._major], [across, entries.value])
+            self._file(buckets, self._major, segments, index[self._major], [across, value])
 
-    def _matrix(self, backend: Backend, panels: Space, buckets: Buckets, panel: int) -> list[Any]:
-        matrix = [panels.hold(MATRIX, array) for array in backend.pack(self._compress(buckets, panel))]
-        self._advance(self._spans[self._major][panel].entries)
-        return matrix
-
-    def _compress(self, buckets: Buckets, panel: int) -> Any:
+    def _compress(self, buckets: Buckets, run: range, lines: slice) -> Any:
         from scipy.sparse import coo_array
 
-        span = self._spans[self._major][panel]
-        line, across, values = buckets.take(panel, (np.int32, np.int32, np.float64))
-        if line.size != span.entries:
-            raise InputError("the input changed while it was being read; run again once it is complete")
+        line, across, values = buckets.take(run, (np.uint32, np.int32, np.float64))
+        line = _counted_from(lines.start, line)
         self._advance(0)  # each stage takes seconds on a large panel, and the meter is where a stop is noticed
         constant = not values.flags.writeable
         data = np.ones(line.size, bool) if constant else values  # a byte stands in for a constant while sorting
-        csr = coo_array((data, (line, across)), (span.length, self.layouts[self._minor].length)).tocsr()
+        csr = coo_array((data, (line, across)), (lines.stop - lines.start, self.layouts[self._minor].length)).tocsr()
         if csr.nnz != line.size:  # SciPy merged some
-            local = {self._major: line.astype(np.int64) + span.lines.start, self._minor: across}
+            local = {self._major: line.astype(np.int64) + lines.start, self._minor: across}
             raise RepeatedEntry.among(*(self.layouts[axis].global_indices(local[axis]) for axis in Axis))
         if constant:
             csr.data = values
-        self._advance(0)
+        self._advance(line.size)
         return csr
 
     def _receive_lines(self, input_slice: InputSlice, axis: Axis, buckets: Buckets) -> None:
         maximises = self._assignment.header.sense == "max"
         pieces: Any = input_slice.rows() if axis is Axis.ROWS else input_slice.cols()
-        for lines in route_lines(prefetched(pieces), axis, self._assignment.partition, self._world):
-            cost = lines.cost if isinstance(lines, Cols) else np.zeros(1)
-            self._file(buckets, axis, lines.index, [0.0 - cost if maximises else cost, lines.lower, lines.upper])
-            if lines.name is not None:
-                local = self.layouts[axis].local(lines.index)
-                self.names.setdefault(axis, Names(self.name_spool)).add(local, lines.name)
-            if self.crossed is None and (lines.lower > lines.upper).any():
-                at = np.argmax(lines.lower > lines.upper)
-                self.crossed = CrossedBounds(axis, int(lines.index[at]), float(lines.lower[at]), float(lines.upper[at]))
+        records = ([*vars(lines).values()] for lines in prefetched(pieces))
+        for index, *costs, lower, upper, name in self._placement.route_lines(axis, records):
+            cost = costs[0] if costs else np.zeros(1)
+            self._file(buckets, axis, self._edges[axis], index, [0.0 - cost if maximises else cost, lower, upper])
+            if name is not None:
+                self.names.setdefault(axis, Names(self.name_spool)).add(self.layouts[axis].local(index), name)
+            if self.crossed is None and (lower > upper).any():
+                at = np.argmax(lower > upper)
+                self.crossed = CrossedBounds(axis, int(index[at]), float(lower[at]), float(upper[at]))
 
-    def _lines(self, axis: Axis, buckets: Buckets, panel: int) -> tuple[Part, list[Floats]]:
-        """A panel's frame, and its cost, lower and upper bound."""
-        span, layout = self._spans[axis][panel], self.layouts[axis]
-        line, *columns = buckets.take(panel, (np.int32, np.float64, np.float64, np.float64))
+    def _vectors(self, buckets: Buckets, axis: Axis, number: int, lines: slice, count: int) -> list[Floats]:
+        """A bucket's vectors on these lines, in order. A constant one has length 1."""
+        line, *columns = buckets.take(range(number, number + 1), (np.uint32, *[np.float64] * count))
+        line, length = _counted_from(lines.start, line), lines.stop - lines.start
         in_order = bool(np.all(line[1:] > line[:-1]))
-        if line.size != span.length or not (in_order or np.bincount(line, minlength=span.length).all()):
+        if line.size != length or not (in_order or np.bincount(line, minlength=length).all()):
             raise IncompleteTable(axis.key)
-        self._advance(span.length)
-        shared, first_owned = (
-            min(max(at - span.lines.start, 0), span.length) for at in (layout.shared, layout.first_owned)
-        )
-        return Part(span.lines, shared, first_owned), [
-            _placed(column, None if in_order else line) for column in columns
-        ]
+        self._advance(length)
+        return [_placed(column, None if in_order else line) for column in columns]
+
+
+def _require_addressable(size: int) -> None:
+    if size > LARGEST_PANEL:
+        raise InputError("a worker's tile is too large for 32-bit local indices; use more workers")
+
+
+def _counted_from(first: int, line: NDArray[np.uint32]) -> NDArray[np.int32]:
+    if first:
+        line = np.subtract(line, np.uint32(first % 2**32), out=line if line.flags.writeable else None)
+    return line.view(np.int32)
 
 
 def _placed(values: Floats, line: Any | None) -> Floats:

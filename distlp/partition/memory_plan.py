@@ -8,14 +8,14 @@ import numpy as np
 
 from distlp.linalg.vectors import STATE_VECTORS
 from distlp.model.pieces import PIECE_LENGTH
-from distlp.partition.footprint import StorageTraits, cpu_bytes
-from distlp.partition.grid import Partition
+from distlp.partition.footprint import StorageTraits, cpu_bytes, index_bytes
+from distlp.partition.sizes import Partition
 from distlp.system.memory import MB, RUNTIME_BYTES, require_memory
 
 PANEL_BYTES_PER_ENTRY, PANEL_BYTES_PER_LINE = 48, 192
 """The most that a panel takes for each entry and line, while it is built or in both streaming buffers."""
 _PIECE_BYTES = 24 * PIECE_LENGTH
-_PIECES_IN_TRANSIT = 8
+_PIECES_IN_TRANSIT, _PIECES_IN_ROUTING = 8, 8
 _LARGEST_PANEL_BYTES = 256 * MB
 _BATCH_RECORD_BYTES, _LONGEST_BATCH = 96, 8 * PIECE_LENGTH
 _SPOOL_FRACTION = 0.04
@@ -50,11 +50,7 @@ class DeviceMemory(NamedTuple):
 
 
 def least_panel_bytes(partition: Partition) -> int:
-    """A panel is at least one bin."""
-    split = partition.axes[partition.major]
-    return int(
-        (PANEL_BYTES_PER_ENTRY * split.entries.max(axis=1) + PANEL_BYTES_PER_LINE * split.bins.sizes).max(initial=0)
-    )
+    return int(partition.largest_segment[partition.major] @ (PANEL_BYTES_PER_ENTRY, PANEL_BYTES_PER_LINE))
 
 
 def plan_memory(
@@ -66,10 +62,12 @@ def plan_memory(
     gpus: list[DeviceMemory] | None,
 ) -> list[MemoryPlan]:
     """A plan for each rank. `held` is what a rank's slice of the input occupies already."""
-    entries, major, minor = partition.entries, partition.lines(partition.major), partition.lines(partition.major.other)
+    entries, major, minor = partition.entries, partition.lines[partition.major], partition.lines[partition.major.other]
     ranks, least_panel = entries.size, least_panel_bytes(partition)
     # The size of the pieces that a rank handles at one time, which in a small problem are small too.
-    transit = held + np.minimum((_PIECES_IN_TRANSIT + ranks) * _PIECE_BYTES, 200.0 * (entries + major + minor).sum())
+    transit = held + np.minimum(
+        (_PIECES_IN_TRANSIT + min(ranks, _PIECES_IN_ROUTING)) * _PIECE_BYTES, 200.0 * (entries + major + minor).sum()
+    )
     available = (np.array(limits) - RUNTIME_BYTES - transit) / (1 + _BOTH_SPOOLS)
     stepping, peak = cpu_bytes(partition, traits, max(threads))
     if (peak <= available).all() and all(gpu.holds_the_tile for gpu in gpus or []):
@@ -83,6 +81,7 @@ def plan_memory(
 
     # The minor axis's state and data, an accumulator for each further thread, and three temporaries.
     fixed = 8 * minor * (STATE_VECTORS + traits.data_vectors[partition.major.other] + np.array(threads) - 1 + 3)
+    fixed += index_bytes(partition)
     least = np.minimum(peak, fixed + max(least_panel, _BATCH_RECORD_BYTES * PIECE_LENGTH))
     tightest = int((least - available).argmax())
     needed = transit[tightest] + least[tightest] * (1 + _BOTH_SPOOLS)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from operator import add
 from typing import Any, ClassVar, Concatenate, NamedTuple, ParamSpec, Protocol, TypeVar
 
 from distlp.kernels.devices import usable_cores
@@ -25,16 +26,34 @@ class RankResources(NamedTuple):
     memory: int
 
 
+def first(answer: Answer, other: Answer) -> Answer:
+    """Combines answers of which one is enough."""
+    return answer
+
+
+def add_each(answer: Sequence[Any], other: Sequence[Any]) -> list[Any]:
+    """Combines answers that are tuples of sums."""
+    return list(map(add, answer, other))
+
+
 class Executor(Protocol):
     is_local: ClassVar[bool] = False
     """Whether the only rank is the caller's own process."""
     names: Sequence[str]
     """What to call each rank in a message."""
 
-    def run_each(
-        self, function: Callable[..., Answer], arguments: dict[int, tuple[Any, ...]], *, on_tiles: bool = False
+    def call(
+        self,
+        function: Callable[..., Answer],
+        arguments: tuple[Any, ...] | dict[int, tuple[Any, ...]],
+        *,
+        on_tiles: bool = False,
+        combine: Callable[[Answer, Answer], Answer] | None = None,
     ) -> list[Answer]:
-        """Call a function on the shards or tiles of the given ranks, all at once, each with its own arguments."""
+        """Call a function on the shards or tiles of all ranks at once, or of those that have their own arguments.
+
+        The answers are in rank order. With `combine`, they become one on their way back.
+        """
 
     def default_resources(self) -> list[RankResources]:
         """What each rank may use unless the options say otherwise."""
@@ -51,17 +70,24 @@ class Executor(Protocol):
         *args: Arguments.args,
         **kwargs: Arguments.kwargs,
     ) -> list[Answer]:
-        """Call a function on every shard. The answers are in rank order."""
-        return self.run_each(partial(function, **kwargs), dict.fromkeys(range(self.size), args))
+        """Call a function on every shard, and return each one's answer."""
+        return self.call(partial(function, **kwargs), args)
 
     def on_tiles(
+        self, function: Callable[Concatenate[Tile, Arguments], Any], *args: Arguments.args, **kwargs: Arguments.kwargs
+    ) -> None:
+        """Call a function on the tile that each shard is solving."""
+        self.reduce(first, function, *args, **kwargs)
+
+    def reduce(
         self,
+        combine: Callable[[Any, Any], Any],
         function: Callable[Concatenate[Tile, Arguments], Answer],
         *args: Arguments.args,
         **kwargs: Arguments.kwargs,
-    ) -> list[Answer]:
-        """Call a function on the tile that each shard is solving."""
-        return self.run_each(partial(function, **kwargs), dict.fromkeys(range(self.size), args), on_tiles=True)
+    ) -> Answer:
+        """Call a function on the tiles, and combine its answers in an order that is the same on every run."""
+        return self.call(partial(function, **kwargs), args, on_tiles=True, combine=combine)[0]
 
     def require_visible(self, file: Location, place: Location, remedy: str) -> None:
         """Raise unless every rank sees `file`, which lies in `place`."""
@@ -77,10 +103,16 @@ class LocalExecutor(Executor):
         self.names = ["this process"]
         self._shard = Shard(SingleRank(), meter)
 
-    def run_each(
-        self, function: Callable[..., Answer], arguments: dict[int, tuple[Any, ...]], *, on_tiles: bool = False
+    def call(
+        self,
+        function: Callable[..., Answer],
+        arguments: tuple[Any, ...] | dict[int, tuple[Any, ...]],
+        *,
+        on_tiles: bool = False,
+        combine: Callable[[Answer, Answer], Answer] | None = None,
     ) -> list[Answer]:
-        return [self._shard.call(function, args, on_tile=on_tiles) for args in arguments.values()]
+        calls = arguments.values() if isinstance(arguments, dict) else [arguments]
+        return [self._shard.call(function, each, on_tile=on_tiles) for each in calls]
 
     def default_resources(self) -> list[RankResources]:
         return [RankResources("", usable_cores(), machine_limit())]

@@ -8,14 +8,14 @@ from distlp.linalg.tile import Tile
 from distlp.linalg.vectors import CANDIDATE, COST, PRODUCT
 from distlp.model.axis import Axis
 from distlp.model.pieces import Sense
-from distlp.partition.layout import AxisLayout
+from distlp.partition.layout import Layout
 from distlp.partition.names import Names
 from distlp.storage.solution import Values
 from distlp.storage.spool import Held, Spool
 
 
 def solution_pieces(
-    tile: Tile, axis: Axis, layout: AxisLayout, sense: Sense | None, names: Names | None
+    tile: Tile, axis: Axis, layout: Layout, sense: Sense | None, names: Names | None
 ) -> Iterator[Values]:
     """The candidate that was measured last. A maximisation was solved with its costs negated.
 

@@ -17,8 +17,12 @@ import traceback
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from enum import StrEnum, auto
+from itertools import chain
+from types import MethodType
 from typing import Any
+
+from distributed.comm import connect
+from distributed.core import send_recv
 
 from distlp.kernels.devices import usable_cores
 from distlp.messages.errors import ClusterError, DistlpError
@@ -26,19 +30,14 @@ from distlp.runtime.settings import Settings
 from distlp.runtime.shard import Shard
 from distlp.runtime.transports.channels import Channels
 from distlp.runtime.transports.world import DaskWorld
+from distlp.runtime.tree import Action, Reply, Request, all_of, has_left, in_time
 from distlp.storage.stores.credentials import redacted
-from distlp.system.memory import machine_limit
+from distlp.system.allocator import reuse_freed_blocks
+from distlp.system.memory import machine_limit, release_freed_memory
 
-_sessions: dict[str, "Session"] = {}
+_sessions: dict[tuple[str, str], "Session"] = {}
+"""By token and worker's address, since one process may hold several workers."""
 _package_logger = logging.getLogger("distlp")
-
-
-class Action(StrEnum):
-    """What the client can ask of a session."""
-
-    CALL = auto()
-    HEARTBEAT = auto()
-    END = auto()
 
 
 @dataclass(frozen=True)
@@ -52,52 +51,79 @@ class Machine:
     """Dask's limit for this worker, or 0."""
 
 
-@dataclass(frozen=True)
-class Heartbeat:
-    progress: tuple[str, float, float | None] | None
-    notices: list[tuple[int, str]]
-
-
 class Session(logging.Handler):
     """One rank's shard and its thread. It is a log handler too, to pass on what that thread has to say."""
 
     def __init__(self, worker: Any, token: str, rank: int, addresses: Sequence[str], settings: Settings) -> None:
         super().__init__()
-        self.key = f"{token}-{rank}"
+        self._worker, self._token, self._settings, self._name = worker, token, settings, f"distlp-{token}-{rank}"
         self.channels = Channels(worker, token, rank, addresses)
         self._world = DaskWorld(self.channels, settings)
         self._shard = Shard(self._world, self._meter)
-        self._thread = ThreadPoolExecutor(1, f"distlp-{self.key}")
-        self._progress: tuple[str, float, float | None] | None = None
-        self._notices: list[tuple[int, str]] = []
-        self._heard_at = time.monotonic()
+        self._thread = ThreadPoolExecutor(1, self._name)
+        self._progress: dict[str, float] = {}
+        self._notices: dict[str, int] = {}
+        self._idle_comms: dict[int, list[Any]] = {}
+        self._heard_at, self._has_ended = time.monotonic(), False
         self._watch = asyncio.create_task(self._end_when_abandoned(worker, settings.lease))
+        reuse_freed_blocks(reuses=True)
         _package_logger.addHandler(self)
         if not _package_logger.isEnabledFor(logging.INFO):
             _package_logger.setLevel(logging.INFO)
 
     def emit(self, record: logging.LogRecord) -> None:
-        if threading.current_thread().name.startswith(f"distlp-{self.key}_") and record.levelno >= logging.INFO:
-            self._notices.append((record.levelno, record.getMessage()))
+        if threading.current_thread().name.startswith(f"{self._name}_") and record.levelno >= logging.INFO:
+            self._notices[record.getMessage()] = record.levelno
 
     def _meter(self, phase: str, done: float, total: float | None) -> None:
         self.channels.raise_if_aborted()
-        self._progress = phase, done, total
+        self._progress = {phase: done / total if total else 0.0}
 
-    def heartbeat(self) -> Heartbeat:
+    async def serve(self, request: Request) -> Reply:
+        """Pass the request on, do this rank's part, and merge the replies. The first error is raised at once."""
         self._heard_at = time.monotonic()
-        notices, self._notices = self._notices, []
-        return Heartbeat(self._progress, notices)
+        passed_on = [asyncio.ensure_future(self._pass_on(each)) for each in request.for_subtrees()]
+        return Reply.merged(await all_of([self._reply_to(request), *passed_on]), request.combine)
 
-    async def call(self, request: bytes) -> Any:
-        return await asyncio.wrap_future(self._thread.submit(self._answer, request))
+    async def _reply_to(self, request: Request) -> Reply:
+        rank, answers = self.channels.rank, list[Any]()
+        if request.action is Action.OPEN:
+            answers = [_machine_of(self._worker)]
+        elif request.action is Action.CALL and (request.own is None or rank in request.own):
+            own = request.own[rank] if request.own else None
+            answers = [await asyncio.wrap_future(self._thread.submit(self._answer, request.common, own))]
+            if isinstance(answers[0], DistlpError):
+                raise answers[0]
+        notices, self._notices = self._notices, {}
+        return Reply(answers, self._progress, notices)
 
-    def _answer(self, request: bytes) -> Any:
+    async def _pass_on(self, request: Request) -> Reply:
+        if request.action is Action.CALL:
+            return await self._ask_child(request)
+        child, seconds = self.channels.addresses[request.ranks[0]], request.patience(self._settings.worker_timeout)
+        return await in_time(f"worker {child}", self._ask_child(request), seconds)
+
+    async def _ask_child(self, request: Request) -> Reply:
+        """Connections stay open, so that a child's death shows at once. Dask's pool would keep trying to reconnect."""
+        child, idle = self.channels.addresses[request.ranks[0]], self._idle_comms.setdefault(request.ranks[0], [])
+        try:
+            comm = idle.pop() if idle else await connect(child, **self._worker.connection_args)
+        except OSError as error:
+            raise self.channels.unreachable(request.ranks[0], error) from None
+        try:
+            reply = await send_recv(comm, **message_for(self._token, request))
+        except OSError:
+            raise has_left(child) from None
+        comm.abort() if self._has_ended else idle.append(comm)
+        return reply_from(child, reply)
+
+    def _answer(self, common: bytes, own: bytes | None) -> Any:
         """Run the pickled call. An error is an answer too."""
         address = self.channels.addresses[self.channels.rank]
         try:
             self.channels.raise_if_aborted()
-            function, arguments, on_tile = pickle.loads(request)
+            function, arguments, on_tile = pickle.loads(common)
+            arguments = pickle.loads(own) if own else arguments
             answer = self._shard.call(function, arguments, on_tile=on_tile)
             self._world.abort_flag.raise_if_set()
             return answer
@@ -110,7 +136,7 @@ class Session(logging.Handler):
             failure.add_note(redacted(traceback.format_exc()))
             return failure
         finally:
-            self._progress = None
+            self._progress = {}
 
     async def _end_when_abandoned(self, worker: Any, lease: float) -> None:
         try:
@@ -121,9 +147,13 @@ class Session(logging.Handler):
 
     def end(self) -> asyncio.Future[None] | None:
         """Abort whatever runs. The future is done once the shard's memory is free."""
-        if _sessions.pop(self.key, None) is None:
+        if _sessions.pop((self._token, self._worker.address), None) is None:
             return None
         self._watch.cancel()
+        self._has_ended = True
+        for comm in chain(*self._idle_comms.values()):
+            comm.abort()
+        reuse_freed_blocks(reuses=bool(_sessions))
         _package_logger.removeHandler(self)
         self.channels.abort()
         freed = asyncio.wrap_future(self._thread.submit(self._free))
@@ -133,38 +163,49 @@ class Session(logging.Handler):
     def _free(self) -> None:
         self._shard.close()
         gc.collect()  # an error's traceback holds arrays and mappings in a cycle, and an idle worker never collects
+        release_freed_memory()
 
 
-def open_session(
-    token: str, rank: int, addresses: Sequence[str], settings: Settings, dask_worker: Any = None
-) -> Machine:
-    """Runs on the worker's event loop."""
-    dask_worker.handlers.update(distlp_request=_handle_request, distlp_stream=_handle_stream)
-    session = Session(dask_worker, token, rank, addresses, settings)
-    _sessions[session.key] = session
+def _machine_of(worker: Any) -> Machine:
     affinity = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(usable_cores())
-    return Machine(
-        socket.gethostname(),
-        frozenset(affinity),
-        usable_cores(),
-        machine_limit(),
-        dask_worker.memory_manager.memory_limit or 0,
-    )
+    limit = worker.memory_manager.memory_limit or 0
+    return Machine(socket.gethostname(), frozenset(affinity), usable_cores(), machine_limit(), limit)
 
 
-async def _handle_request(key: str, action: str, request: bytes = b"") -> bytes | None:
-    """The pickled answer, or None if this process has no such session."""
-    if (session := _sessions.get(key)) is None:
+def message_for(token: str, request: Request) -> dict[str, Any]:
+    return {"op": "distlp_request", "token": token, "request": pickle.dumps(request, pickle.HIGHEST_PROTOCOL)}
+
+
+def reply_from(address: str, pickled: bytes | None) -> Reply:
+    reply = has_left(address) if pickled is None else pickle.loads(pickled)
+    if isinstance(reply, DistlpError):
+        raise reply
+    return reply
+
+
+def add_handlers(worker: Any) -> None:
+    worker.handlers.update(distlp_request=MethodType(_on_request, worker), distlp_stream=MethodType(_on_stream, worker))
+
+
+async def _on_request(worker: Any, token: str, request: bytes) -> bytes | None:
+    """The pickled reply or error, or None if this worker has no such session."""
+    asked: Request = pickle.loads(request)
+    if asked.action is Action.OPEN:
+        _sessions[token, worker.address] = Session(worker, token, asked.ranks[0], *pickle.loads(asked.common))
+    if (session := _sessions.get((token, worker.address))) is None:
         return None
-    if action == Action.END and (freed := session.end()):
-        await freed
-    answer = await session.call(request) if action == Action.CALL else None
-    return pickle.dumps((answer, session.heartbeat()), pickle.HIGHEST_PROTOCOL)
-
-
-async def _handle_stream(comm: Any, key: str, sender: int) -> None:
+    if asked.action is Action.END:
+        await (session.end() or asyncio.sleep(0))
+        return None
     try:
-        if session := _sessions.get(key):
+        return pickle.dumps(await session.serve(asked), pickle.HIGHEST_PROTOCOL)
+    except DistlpError as error:
+        return pickle.dumps(error)
+
+
+async def _on_stream(worker: Any, comm: Any, token: str, sender: int) -> None:
+    try:
+        if session := _sessions.get((token, worker.address)):
             await session.channels.listen_to(sender, comm)
     finally:
         comm.abort()

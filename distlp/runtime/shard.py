@@ -16,15 +16,17 @@ from distlp.linalg.space import PRICING
 from distlp.linalg.tile import Tile
 from distlp.messages.progress import Meter
 from distlp.model.axis import Axis
-from distlp.model.pieces import Cols, Entries, Indices, Rows
+from distlp.model.pieces import Cols, Entries, Rows
 from distlp.options import Device
 from distlp.partition.fingerprint import FingerprintedSlice
-from distlp.partition.histogram import Bins, Histogram
+from distlp.partition.grid_layout import GridPlacement
 from distlp.partition.inputs import DeliveredSlice, InputSlice
+from distlp.partition.layout import Placement
 from distlp.partition.loading import Assignment, CrossedBounds, TileLoader
+from distlp.partition.memory_plan import MemoryPlan
 from distlp.partition.names import Names
+from distlp.partition.sizes import Partition
 from distlp.runtime.export import KeptSolution, solution_pieces
-from distlp.storage.prefetch import prefetched
 from distlp.storage.solution import Values, read_values, write_values
 from distlp.storage.spool import Held, Spool
 from distlp.storage.stores.location import Location
@@ -32,6 +34,8 @@ from distlp.system.memory import release_freed_memory
 from distlp.transforms.transform import Transform
 
 if TYPE_CHECKING:
+    from distlp.partition.graph.clustering import Clustering
+    from distlp.partition.graph.directory import Directory
     from distlp.storage.parquet.table import Table
 
 Answer = TypeVar("Answer")
@@ -71,6 +75,9 @@ class Shard:
         self.world, self.meter = world, meter
         self.devices_used: set[Device] = set()
         self._input: InputSlice | None = None
+        self.clustering: Clustering | None = None
+        self.directory: Directory | None = None
+        """The two are what a graph partition leaves for the loading."""
         self._problem: LocalProblem | None = None
         self._open = ExitStack()  # what is open for the sake of the input and the loaded problem
         self._kept = KeptSolution(Spool(0, None))
@@ -115,34 +122,42 @@ class Shard:
         self._input = input_slice
 
     def expect_pieces(self, allowance: float, scratch: str | None) -> None:
-        self.read_from(DeliveredSlice(spool := Spool(allowance, scratch)))
-        self._open.callback(spool.close)
+        self._free_problem()
+        self._input = DeliveredSlice(self.closed_with_input(Spool(allowance, scratch)))
 
     def deliver(self, piece: Entries | Rows | Cols) -> None:
         assert isinstance(self._input, DeliveredSlice)
         self._input.add(piece)
 
-    def histogram(self, rows: Bins, cols: Bins, expected: float) -> Histogram:
-        def metered(input_slice: InputSlice) -> Iterator[tuple[Indices, Indices]]:
-            done = 0
-            for positions in prefetched(input_slice.pattern()):
-                yield positions
-                done += positions[0].size
-                self.meter("planning", done, max(done, expected))
-
+    @property
+    def input(self) -> InputSlice:
         assert self._input is not None
-        return Histogram.take(metered(self._input), rows, cols)
+        return self._input
 
-    def load(self, assignment: Assignment, working_set_bytes: float | None) -> LoadReport:
-        assert self._input is not None
+    def closed_with_input(self, spool: Spool) -> Spool:
+        self._open.callback(spool.close)
+        return spool
+
+    def _placement(self, partition: Partition) -> Placement:
+        directory, self.directory, self.clustering = self.directory, None, None
+        if partition.grid:
+            return GridPlacement(partition.grid, self.world)
+        from distlp.partition.graph.layout import GraphPlacement
+
+        assert directory is not None
+        return GraphPlacement(directory)
+
+    def load(self, threads: int, memory: MemoryPlan, *, assign: Any, working_set_bytes: float | None) -> LoadReport:
+        """`assign` makes the assignment from what differs between the ranks, so that the rest is sent only once."""
+        assignment: Assignment = assign(threads, memory)
         self.devices_used.add(assignment.device)
         with self._open.pop_all():  # the input has served once this ends
-            loader = TileLoader(assignment, self.world, self.meter)
+            loader = TileLoader(assignment, self._placement(assignment.partition), self.world, self.meter)
             spool = Spool(assignment.memory.spool_bytes, assignment.scratch)
             self._open.callback(loader.name_spool.close)
             self._open.callback(spool.close)
-            fingerprinted = FingerprintedSlice(self._input)
-            tile = loader.load(fingerprinted if assignment.fingerprints else self._input, spool, self._open)
+            fingerprinted = FingerprintedSlice(self.input)
+            tile = loader.load(fingerprinted if assignment.fingerprints else self.input, spool, self._open)
         self._problem = LocalProblem(assignment, loader, spool, tile)
         if working_set_bytes is None or not assignment.memory.streams:
             tile[tile.major_axis].arrange()
@@ -173,7 +188,8 @@ class Shard:
 
     def _pieces(self, axis: Axis, names: Names | None = None) -> Iterator[Values]:
         sense = None if self.problem.holds_ray else self.problem.assignment.header.sense
-        return solution_pieces(self.tile, axis, self.problem.loader.layouts[axis], sense, names)
+        loader = self.problem.loader
+        return loader.in_index_order(axis, solution_pieces(self.tile, axis, loader.layouts[axis], sense, names))
 
     def solution(self, axis: Axis) -> list[Values]:
         return list(self._pieces(axis))
@@ -213,7 +229,7 @@ class Shard:
         if was_loaded := self._problem is not None:
             self.tile.backend.close()
         self._open.close()
-        self._problem = self._input = None
+        self._problem = self._input = self.clustering = self.directory = None
         if was_loaded:
             release_freed_memory()
         if Device.CUDA in self.devices_used:

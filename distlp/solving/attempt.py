@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass, replace
+from operator import add
 from typing import TYPE_CHECKING
 
 from distlp.messages.errors import InputError
@@ -20,6 +21,7 @@ from distlp.model.pieces import Floats, Source
 from distlp.options import Device, Options
 from distlp.result import Result, Status, WorkerLoad
 from distlp.runtime.executor import Executor
+from distlp.runtime.partitioning import Partitioner
 from distlp.runtime.shard import Shard
 from distlp.solving import reporting, result_vectors
 from distlp.solving.cancellation import Cancellation
@@ -49,6 +51,7 @@ class Attempt:
     record: Record
     start: WarmStart | None
     checkpoints: "Checkpoints | None"
+    partitioner: Partitioner
 
     def run(self) -> tuple[DistributedProblem, Result]:
         """Solve, and leave the answer as the tiles' candidate."""
@@ -61,6 +64,7 @@ class Attempt:
         resumed = self._resume()
         problem, state = resumed or (self._load(self.source, self.options, self.start, cancellable=not presolves), None)
         record.header, record.nnz = problem.header, problem.size.nnz
+        record.partition = problem.partition.kind
         if problem.crossed:
             status, message = Status.PRIMAL_INFEASIBLE, reporting.export_crossing(executor, problem.crossed)
         else:
@@ -74,7 +78,7 @@ class Attempt:
                 message = reporting.export_ray(executor, status, is_exact=record.exact_ray)
             else:
                 message = reporting.explain(status, stats, record.test)
-        record.grid, record.workers = problem.partition.grid, self._worker_loads(problem)
+        record.grid, record.workers = problem.partition.shape, self._worker_loads(problem)
         return problem, record.result(status, stats, message)
 
     def _load_whole(self) -> tuple[Arrays | None, bool]:
@@ -113,7 +117,15 @@ class Attempt:
         """Distribute the problem. An interrupt or the time limit cuts that short only if it `cancellable`."""
         self.cancellation.is_enabled, fingerprints = cancellable, self.checkpoints is not None
         with self.budget.stopwatch(Phase.LOADING):
-            problem = distribute(self.executor, source, options, self.device, start, fingerprints=fingerprints)
+            problem = distribute(
+                self.executor,
+                source,
+                options,
+                self.device,
+                start,
+                fingerprints=fingerprints,
+                partitioner=self.partitioner if source is self.source else None,
+            )
         self.cancellation.is_enabled = False
         self.record.start_solving()
         return problem
@@ -240,11 +252,11 @@ class Attempt:
 
     def _measure(self, problem: Arrays, norms: Norms, x: Floats, y: Floats) -> KktResiduals:
         WarmStart(None, (y, x)).apply(self.executor, problem.header)
-        return KktResiduals.from_sums(self.executor.on_tiles(iterates.start), norms)
+        return KktResiduals.from_sums(self.executor.reduce(add, iterates.start), norms)
 
     def _worker_loads(self, problem: DistributedProblem) -> list[WorkerLoad]:
         partition = problem.partition
-        rows, cols = (partition.lines(axis).tolist() for axis in Axis)
+        rows, cols = partition.lines.tolist()
         return [
             WorkerLoad(
                 name=self.executor.names[rank],
@@ -252,7 +264,8 @@ class Attempt:
                 cols=cols[rank],
                 nnz=int(partition.entries[rank]),
                 threads=problem.threads[rank],
-                bytes_sent=int(traffic.bytes_sent),
+                bytes_sent=traffic.bytes_sent,
+                messages_sent=traffic.messages,
                 communication_seconds=traffic.seconds if self.device == Device.CPU else None,
             )
             for rank, traffic in enumerate(self.executor.run(Shard.traffic))

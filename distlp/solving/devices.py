@@ -9,9 +9,9 @@ from distlp.kernels.devices import Gpu, NoGpu, find_gpu, obstacle_to_cuda
 from distlp.messages.errors import ClusterError, InputError
 from distlp.options import Device, DeviceChoice
 from distlp.partition.footprint import StorageTraits
-from distlp.partition.grid import Partition
 from distlp.partition.histogram import Histogram
 from distlp.partition.memory_plan import DeviceMemory, least_panel_bytes
+from distlp.partition.sizes import Partition
 from distlp.runtime.executor import Executor
 from distlp.runtime.shard import Shard
 from distlp.system.memory import format_bytes
@@ -57,7 +57,7 @@ def device_memories(
     needed = gpu_bytes(partition, traits) + RESERVE_BYTES
     for_panels = free - RESERVE_BYTES - unstreamed_bytes(partition, traits)
     if (needed > free).any():
-        rank, count = int((needed - free).argmax()), gpus_needed(histogram, int(free.min()), traits)
+        rank, count = int((needed - free).argmax()), gpus_needed(histogram, partition, int(free.min()), traits)
         remedy = f"{count} such GPUs would hold it" if count else f"not even {MOST_GPUS} such GPUs are sure to hold it"
         need = (
             f"the tile of {executor.names[rank]} needs {format_bytes(needed[rank])} "

@@ -11,16 +11,16 @@ from distlp.model.axis import Axis
 from distlp.model.pieces import Entries, Header, Source
 from distlp.options import Device, Options
 from distlp.partition.footprint import StorageTraits, traits_of
-from distlp.partition.grid import Partition, choose_partition
-from distlp.partition.histogram import Bins, Histogram
 from distlp.partition.loading import LARGEST_PANEL, Assignment, CrossedBounds
 from distlp.partition.memory_plan import MemoryPlan
+from distlp.partition.sizes import Partition
+from distlp.runtime.datasets import hand_out
 from distlp.runtime.executor import Executor
+from distlp.runtime.partitioning import Partitioner
+from distlp.runtime.resources import DELIVERED_FRACTION, Resources, prepare_scratch
 from distlp.runtime.shard import Shard
 from distlp.solving.devices import device_memories, free_device_bytes
-from distlp.solving.resources import DELIVERED_FRACTION, Resources, prepare_scratch
 from distlp.solving.warm_start import WarmStart
-from distlp.storage.datasets.manifest import MANIFEST
 from distlp.storage.sources import is_dataset, naming_culprits
 from distlp.system.memory import format_bytes
 
@@ -56,37 +56,45 @@ def distribute(
     start: WarmStart | None = None,
     *,
     fingerprints: bool = False,
+    partitioner: Partitioner | None = None,
 ) -> DistributedProblem:
-    resources = Resources.of(executor, options)
+    resources = Resources.of(executor, options.threads, options.memory_limit)
     header, nnz, delivered = _hand_out(executor, source, resources, options.scratch)
     logger.info(f"{header.name or 'problem'}: {sizes(header.rows, header.cols, nnz)}")
     if start:
         start.check(header)
     size, threads = ProblemSize(header.rows, header.cols, nnz), max(resources.threads)
-    bins = Bins.of(header.rows, executor.size), Bins.of(header.cols, executor.size)
-    histogram = Histogram.merge(executor.run(Shard.histogram, *bins, nnz / executor.size))
-    traits = traits_of(source) if is_dataset(source) else StorageTraits()
-
-    set_bytes = None
+    traits, partitioner = traits_of(source) if is_dataset(source) else StorageTraits(), partitioner or Partitioner()
+    ranks, set_bytes = executor.size, None
     if wants_working_set(options.working_set, options.grid, size):
-        partition = replace(choose_partition(histogram, executor.size, (1, executor.size)), by_columns=True)
-        memory_plans = resources.memory_plans(partition, traits, delivered / executor.size)
+        partition = replace(partitioner.grid(executor, header, nnz, ranks, (1, ranks)), by_columns=True)
+        memory_plans = resources.memory_plans(partition, traits, delivered / ranks)
         set_bytes = _bytes_for_working_set(size, memory_plans, free_device_bytes(executor, device), threads)
     if set_bytes is None:
-        partition = choose_partition(histogram, executor.size, options.grid)
-        gpus = device_memories(executor, device, partition, histogram, traits)
-        memory_plans = resources.memory_plans(partition, traits, delivered / executor.size, gpus)
-    if executor.size > 1:
-        logger.info(f"{executor.size} workers in a {partition.grid[0]}x{partition.grid[1]} grid")
+        if options.grid:
+            partition = partitioner.grid(executor, header, nnz, ranks, options.grid)
+        else:
+            limit = min(resources.memory) - min(delivered / ranks, DELIVERED_FRACTION * min(resources.memory))
+            partition = partitioner.best(executor, header, nnz, ranks, limit, options.scratch)
+        assert partitioner.histogram is not None
+        gpus = device_memories(executor, device, partition, partitioner.histogram, traits)
+        memory_plans = resources.memory_plans(partition, traits, delivered / ranks, gpus)
+    if ranks > 1:
+        layout = (
+            "in a {}x{} grid".format(*partition.shape) if partition.grid else "on a partition of the matrix's graph"
+        )
+        logger.info(
+            f"{ranks} workers {layout}, each sending up to {format_bytes(partition.bytes_per_step.max())} a step"
+        )
     prepare_scratch(executor, options.scratch, needs := [each.scratch_bytes for each in memory_plans])
     if memory_plans[0].streams:
         logger.info(f"what does not fit in memory is streamed, through up to {format_bytes(sum(needs))} of scratch")
 
     tile_device = device if set_bytes is None else Device.CPU  # columns are priced where they are stored
     assign = partial(Assignment, header, partition, tile_device, scratch=options.scratch, fingerprints=fingerprints)
-    assignments = {rank: (assign(resources.threads[rank], each), set_bytes) for rank, each in enumerate(memory_plans)}
+    load = partial(Shard.load, assign=assign, working_set_bytes=set_bytes)
     with naming_culprits(source):
-        tiles = executor.run_each(Shard.load, assignments)
+        tiles = executor.call(load, dict(enumerate(zip(resources.threads, memory_plans, strict=True))))
     if start:
         start.apply(executor, header)
     crossed = min((tile.crossed for tile in tiles if tile.crossed), default=None)
@@ -113,9 +121,7 @@ def _hand_out(executor: Executor, source: Source, resources: Resources, scratch:
     Returns the header, the number of entries, and the bytes that were sent.
     """
     if is_dataset(source):
-        executor.require_visible(source.location / MANIFEST, source.location, "put it on shared storage")
-        ranks = range(executor.size)
-        executor.run_each(Shard.read_from, {rank: (source.slice_for(rank, executor.size),) for rank in ranks})
+        hand_out(executor, source)
         return source.header, source.nnz, 0
     if isinstance(source, Arrays) and executor.is_local:
         executor.run(Shard.read_from, source)
@@ -126,7 +132,7 @@ def _hand_out(executor: Executor, source: Source, resources: Resources, scratch:
         if isinstance(piece, Header):
             header = piece
         else:
-            executor.run_each(Shard.deliver, {turn % executor.size: (piece,)})
+            executor.call(Shard.deliver, {turn % executor.size: (piece,)})
             nnz += piece.value.size if isinstance(piece, Entries) else 0
             sent += sum(column.nbytes for column in vars(piece).values() if column is not None)
     return header, nnz, sent

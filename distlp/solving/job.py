@@ -6,7 +6,7 @@ import threading
 import time
 import weakref
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +22,7 @@ from distlp.partition.grid import check_grid
 from distlp.result import Fetch, Progress, Result
 from distlp.runtime.cluster import connect, exclusive_gpus, start_executor
 from distlp.runtime.executor import Executor
+from distlp.runtime.partitioning import Partitioner
 from distlp.runtime.shard import Shard
 from distlp.solving import reporting, result_vectors
 from distlp.solving.attempt import Attempt
@@ -71,7 +72,11 @@ class Job:
         try:
             source, checkpoints = open_source(self._cancellation.meter), self._open_checkpoints()
             self._output()  # refuses a place that is taken before a cluster is started
-            with ExitStack() as executor_stack:
+            with (
+                ExitStack() as executor_stack,
+                checkpoints.partition_folder() if checkpoints else nullcontext() as folder,
+            ):
+                self._partitioner = Partitioner(folder)
                 with self._budget.stopwatch(Phase.STARTING):
                     client = executor_stack.enter_context(
                         connect(self.cluster, options.device, self._cancellation.watch)
@@ -171,6 +176,7 @@ class Job:
                 record=record,
                 start=self.start,
                 checkpoints=checkpoints,
+                partitioner=self._partitioner,
             )
             problem, result = attempt.run()
             if output:

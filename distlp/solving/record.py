@@ -26,6 +26,7 @@ class Record:
     header: Header = field(default_factory=lambda: Header(0, 0))
     nnz: int = 0
     grid: tuple[int, int] = (0, 0)
+    partition: str = "grid"
     workers: list[WorkerLoad] = field(default_factory=list)
     solving_since: float | None = None
     pricing_passes: int = 0
@@ -76,6 +77,7 @@ class Record:
             workers=self.grid[0] * self.grid[1],
             device=self.device,
             grid=self.grid,
+            partition=self.partition,
             tol=self.test.tol,
             gap_tol=self.test.gap_tol,
             guard=self.test.guard,

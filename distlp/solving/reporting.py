@@ -13,7 +13,7 @@ from distlp.model.axis import Axis
 from distlp.model.pieces import Header
 from distlp.partition.loading import CrossedBounds
 from distlp.result import Progress, Status
-from distlp.runtime.executor import Executor
+from distlp.runtime.executor import Executor, add_each
 from distlp.runtime.shard import Shard
 
 _LINES_NAMED = 5
@@ -84,11 +84,11 @@ def explain_early_stop(status: Status, *, is_recovering: bool) -> str:
 def export_ray(executor: Executor, status: Status, *, is_exact: bool) -> str:
     """Scale the tiles' ray to a largest component of 1, ready for export, and say where it weighs most."""
     axis, proviso = AXIS_OF[status], "" if is_exact else ", if negligible entries of the matrix count as zero"
-    executor.run(rays.prepare_export, axis, 1 / max(executor.on_tiles(rays.make_candidate, Ray(axis))))
-    partials = executor.on_tiles(rays.heaviest_lines, axis, _LINES_NAMED)
-    heaviest = sorted((line for _, lines in partials for line in lines), key=lambda line: (-line[0], line[1]))
+    executor.run(rays.prepare_export, axis, 1 / executor.reduce(max, rays.make_candidate, Ray(axis)))
+    used, heaviest = executor.reduce(add_each, rays.heaviest_lines, axis, _LINES_NAMED)
+    heaviest = sorted(heaviest, key=lambda line: (-line[0], line[1]))
     names = ", ".join(_name(executor, axis, index) for _, index in heaviest[:_LINES_NAMED])
-    used, noun = sum(count for count, _ in partials), _NOUNS[axis]
+    noun = _NOUNS[axis]
     lines = (
         f"{noun} {names}"
         if used == 1

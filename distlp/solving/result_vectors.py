@@ -4,6 +4,7 @@ import weakref
 from collections.abc import Iterator
 from contextlib import ExitStack
 from itertools import chain
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from distlp.messages.errors import ClusterError, InputError
 from distlp.methods.scaling import worker as scaling
 from distlp.model.axis import Axis
-from distlp.model.pieces import Floats, Header
+from distlp.model.pieces import Floats, Header, spans
 from distlp.runtime.executor import Executor
 from distlp.runtime.shard import Shard
 from distlp.storage.scratch import scratch_directory
@@ -20,6 +21,8 @@ from distlp.storage.stores.location import Location
 
 SHORT_VECTORS = 1 << 21
 """Up to this many rows and columns, the vectors are fetched at once and outlive cluster and files."""
+_PIECES_AT_ONCE = 4
+"""Pieces pass through the scheduler, whose memory must not grow with the workers."""
 
 
 class OnWorkers:
@@ -39,8 +42,9 @@ class OnWorkers:
 
     def _pieces(self, axis: Axis) -> Iterator[Values]:
         for number in range(max(counts[axis] for counts in self._counts)):
-            owners = {rank: (axis, number) for rank, counts in enumerate(self._counts) if number < counts[axis]}
-            yield from self._executor.run_each(Shard.solution_piece, owners)
+            owners = [rank for rank, counts in enumerate(self._counts) if number < counts[axis]]
+            for span in spans(len(owners), _PIECES_AT_ONCE):
+                yield from self._executor.call(Shard.solution_piece, dict.fromkeys(owners[span], (axis, number)))
 
 
 class InFiles:
@@ -82,7 +86,7 @@ def copy_of_scales(executor: Executor, header: Header) -> list[Floats]:
     """Fetch the rows' and the columns' scales."""
     scales = [np.ones(header.rows), np.ones(header.cols)]
     for axis in Axis:
-        for index, values in chain(*executor.on_tiles(scaling.scales_of, axis)):
+        for index, values in executor.reduce(add, scaling.scales_of, axis):
             scales[axis][index] = values
     return scales
 

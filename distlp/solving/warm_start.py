@@ -15,7 +15,7 @@ from distlp.model import checking
 from distlp.model.axis import Axis
 from distlp.model.pieces import Header, spans
 from distlp.result import Result, Status
-from distlp.runtime.executor import Executor
+from distlp.runtime.executor import Executor, first
 from distlp.runtime.shard import Shard
 from distlp.storage.solution import RESULT, Values, find_solution, open_values, read_result
 from distlp.storage.stores.location import Location
@@ -55,24 +55,28 @@ class WarmStart:
 
     def apply(self, executor: Executor, header: Header) -> None:
         """Make it the tiles' iterate."""
+        from distlp.storage.parquet.defects import IncompleteTable, check_each_once
+
         for axis in Axis:
             point = self._of_axis(header, axis)
             if self.solution is not None:
                 executor.require_visible(self.solution / RESULT, self.solution, "put it on shared storage")
-                executor.run_each(
-                    Shard.start_from,
-                    {rank: (axis, point.slice_for(rank, executor.size)) for rank in range(executor.size)},
-                )
+                try:
+                    own = {rank: (axis, each) for rank, each in enumerate(point.slices(executor.size))}
+                    executor.call(Shard.start_from, own, combine=first)
+                except IncompleteTable:
+                    check_each_once(point, axis.key, header.length(axis))  # which names the record
+                    raise
             elif point is not None:
                 for turn, span in enumerate(spans(point.size)):
                     values = Values(np.arange(span.start, span.stop), point[span], point[span])
-                    executor.run_each(Shard.deliver_start, {turn % executor.size: (values,)})
+                    executor.call(Shard.deliver_start, {turn % executor.size: (values,)})
                 executor.run(Shard.start_from, axis, None)
 
     def _of_axis(self, header: Header, axis: Axis) -> Any:
         length, (name, lines) = header.length(axis), _NAMES[axis]
         if self.solution is not None:
-            return open_values(self.solution, axis.solution_table, length)
+            return open_values(self.solution, axis.solution_table, length, each_once=False)
         given = self.arrays[axis]
         return None if given is None else checking.finite(f"warm_start's {name}", given, length, ("the problem", lines))
 

@@ -11,7 +11,7 @@ from distlp.storage.datasets.reader import Dataset
 from distlp.storage.datasets.sorting import SORTING_BYTES, EntrySorter, spilled_bytes
 from distlp.storage.datasets.writer import write_dataset
 from distlp.storage.scratch import remove_abandoned, require_scratch, scratch_directory
-from distlp.storage.sources import is_dataset, is_named, naming_culprits
+from distlp.storage.sources import is_named, naming_culprits
 from distlp.storage.stores.location import Location
 from distlp.system.memory import machine_limit, require_memory
 
@@ -29,10 +29,8 @@ def convert(
     meter: Meter = no_meter,
 ) -> tuple[Header, int]:
     """Returns the header and the number of entries."""
-    if is_named(target, "lp"):
-        raise InputError(f"{target}: distlp does not write LP format; end the name in .mps, or name a directory")
     needed, header = SORTING_BYTES, getattr(source, "header", None)
-    is_mps = is_named(target, "mps") or target.is_pipe
+    is_mps = names_mps_file(target)
     if header and is_mps:
         needed += _MPS_BYTES_PER_LINE * (header.rows + header.cols)
     require_memory(memory_limit or machine_limit(), needed, "this conversion")
@@ -44,15 +42,16 @@ def convert(
         return write_dataset(source.pieces(), target, overwrite=overwrite, scratch=scratch, meter=meter)
 
 
+def names_mps_file(target: Location) -> bool:
+    """Whether it is to be written as MPS, and not as a dataset."""
+    if is_named(target, "lp"):
+        raise InputError(f"{target}: distlp does not write LP format; end the name in .mps, or name a directory")
+    return is_named(target, "mps") or target.is_pipe
+
+
 @contextmanager
-def as_dataset(source: Source, scratch: str | None = None, meter: Meter = no_meter) -> Iterator[Dataset]:
-    """The source itself or a temporary copy, checked whole, for work that makes several passes."""
+def temporary_dataset(source: Source, scratch: str | None, meter: Meter) -> Iterator[Dataset]:
     require_scratch(scratch, 0)
-    if is_dataset(source):
-        source.check_rows_and_cols()
-        source.check_entries(scratch)
-        yield source
-        return
     with scratch_directory(scratch) as folder:
         write_dataset(source.pieces(), Location.of(folder), scratch=scratch, meter=meter)
         yield Dataset.open(Location.of(folder))

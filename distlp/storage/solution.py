@@ -137,8 +137,8 @@ def require_same_result(root: Location, written: Mapping[str, Any]) -> None:
         raise InputError(f"{root}: now holds another solution; fetch a result's vectors before replacing it")
 
 
-def open_values(root: Location, folder: str, length: int) -> Table:
-    """The table, checked to have one record for each of `length` indices."""
+def open_values(root: Location, folder: str, length: int, *, each_once: bool = True) -> Table:
+    """The table, checked to have `length` records. It takes a pass to check that they give `each_once` too."""
     from distlp.storage.parquet.defects import check_each_once
     from distlp.storage.parquet.table import Table
 
@@ -149,7 +149,8 @@ def open_values(root: Location, folder: str, length: int) -> Table:
             f"{table.folder}: has {table.records} records but the problem has {length} {key}s; "
             "check that the solution is whole and belongs to this problem"
         )
-    check_each_once(table, key, length)
+    if each_once:
+        check_each_once(table, key, length)
     return table
 
 

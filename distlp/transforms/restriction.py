@@ -11,6 +11,7 @@ import numpy as np
 
 from distlp.kernels.devices import open_backend
 from distlp.kernels.interface import TileShape
+from distlp.linalg.collectives import broadcast, gather, scatter
 from distlp.linalg.communicator import Communicator, SingleRank, World
 from distlp.linalg.snapshots import Snapshots
 from distlp.linalg.space import Space
@@ -61,29 +62,25 @@ class Restriction:
         """`columns` are those of this rank. The vectors of the rows are whole, and in global order."""
         self._columns, self._row_bounds, self._subgroup = columns, row_bounds, subgroup
         self.x, self.y, self.activity = columns.x, y, np.empty(0)
-        self._senders: dict[int, int] = {}
+        self._senders = range(subgroup.world.rank % subgroup.count, subgroup.world.size, subgroup.count)
+        """The ranks whose columns go to the first of them."""
+        self._sizes: list[int] = []
 
     def apply(self, tile: Tile) -> Tile:
         """The ranks outside the subgroup get an empty tile."""
         world, count = self._subgroup.world, self._subgroup.count
-        received = world.all_to_all(
-            [self._columns if rank == world.rank % count else None for rank in range(world.size)]
-        )
-        self._senders = {sender: columns.x.size for sender, columns in enumerate(received) if columns}
+        received = gather(world, self._columns, self._senders)
+        self._sizes = [columns.x.size for columns in received]
         self._columns, rows = Columns.joined([]), slice(None if world.rank < count else 0)
-        return _tile_of(
-            Columns.joined([each for each in received if each]), self._row_bounds[:, rows], self.y[rows], self._subgroup
-        )
+        return _tile_of(Columns.joined(received), self._row_bounds[:, rows], self.y[rows], self._subgroup)
 
     def undo(self, transformed: Tile) -> None:
         world, to_host = self._subgroup.world, transformed.backend.to_host
         (columns,) = transformed[Axis.COLS].parts(CANDIDATE)
-        parts = np.split(to_host(columns.vectors.candidate), np.cumsum(list(self._senders.values()), dtype=int))
-        x, rows = dict(zip(self._senders, parts, strict=False)), transformed.minor_part.vectors
-        duals = (to_host(rows.candidate), to_host(rows.product)) if world.rank == 0 else None
-        received = world.all_to_all([(x.get(rank), duals) for rank in range(world.size)])
-        self.x = next(values for values, _ in received if values is not None).copy()
-        self.y, self.activity = (vector.copy() for vector in received[0][1])
+        parts = np.split(to_host(columns.vectors.candidate), np.cumsum(self._sizes[:-1], dtype=int))
+        self.x, rows = scatter(world, parts, self._senders).copy(), transformed.minor_part.vectors
+        duals = broadcast(world, (to_host(rows.candidate), to_host(rows.product)) if world.rank == 0 else None)
+        self.y, self.activity = (vector.copy() for vector in duals)
         transformed.backend.close()
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from distlp.model import tolerances
 from distlp.model.pieces import Cols, Floats, Header, Rows
 from distlp.verification.products import Examined
+from distlp.verification.sums import add_up
 
 
 @dataclass
@@ -38,6 +39,10 @@ class _Violations:
             at = np.lexsort((-weight, datum == 0))[0]
             self.worst = max(self.worst, (datum[at] > 0, weight[at], -int(examined.lines.index[found[at]])))
 
+    def merge(self, other: "_Violations") -> None:
+        add_up(self, other, "lines", "turnover", "carried", "carried_by_data", "unpriced")
+        self.worst = max(self.worst, other.worst)
+
     def faults(self, objective_scale: float) -> list[str]:
         money = max(self.turnover, objective_scale)
         spare = self.tol - self.unpriced / max(self.lines, 1)
@@ -63,6 +68,12 @@ class Guard:
             violation, datum, tallies = *self._add_cols(examined.lines, examined), self._cols
         for tally in tallies:
             tally.add(examined, violation, datum)
+
+    def merge(self, other: "Guard") -> None:
+        add_up(self, other, "_objective", "_terms", "_weighted_violation", "_its_squares", "_gap")
+        self._has_costs |= other._has_costs
+        for tally, theirs in zip(self._rows + self._cols, other._rows + other._cols, strict=True):
+            tally.merge(theirs)
 
     def _add_rows(self, rows: Rows, examined: Examined) -> tuple[Floats, Floats]:
         y, activity = self._sign * examined.value, examined.product

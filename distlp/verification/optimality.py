@@ -9,6 +9,7 @@ from distlp.model.pieces import Cols, Floats, Header, Rows
 from distlp.model.tolerances import GUARD_FACTOR
 from distlp.verification.guard import Guard
 from distlp.verification.products import Examined
+from distlp.verification.sums import add_up
 
 _ROUNDING = 1e-9
 """How far a reported figure may be from ours, relative to the terms that it is the sum of."""
@@ -36,6 +37,13 @@ class OptimalityTest:
             self._add_cols(examined.lines, examined)
         else:
             self._add_rows(examined.lines, examined)
+
+    def merge(self, other: "OptimalityTest") -> None:
+        """Take in the test of other lines."""
+        add_up(self, other, "_violations", "_bounds", "_unpriced", "_costs", "_row_sizes", "_col_sizes")
+        add_up(self, other, "_primal", "_dual", "_primal_terms", "_dual_terms")
+        self._guard.merge(other._guard)
+        self._faults = {**self._faults, **other._faults, **self._faults}
 
     def _add_rows(self, rows: Rows, examined: Examined) -> None:
         activity = examined.product

@@ -1,25 +1,26 @@
-"""A x and A'y by streaming the matrix, a window of the longer axis at a time."""
+"""A x and A'y by streaming the matrix, a window of the longer axis at a time. The ranks share each window."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from distlp.messages.progress import Meter
-from distlp.model.pieces import PIECE_LENGTH, Cols, Floats, Header, Indices, Rows, spans
+from distlp.model.axis import Axis
+from distlp.model.pieces import PIECE_LENGTH, Cols, Entries, Floats, Header, Indices, Rows, spans
 from distlp.model.tolerances import ROUNDED_ENTRY
+from distlp.partition.homes import Homes, Lookup
 from distlp.storage.datasets.reader import Dataset
 from distlp.storage.datasets.sorting import SORTING_BYTES
 from distlp.storage.parquet.table import Table
 from distlp.storage.prefetch import prefetched
-from distlp.storage.solution import assemble, open_values, read_values
-from distlp.storage.stores.location import Location
+from distlp.storage.solution import read_values
 from distlp.system.memory import RUNTIME_BYTES, require_memory
 
 _LINE_BYTES = 32
 _LONGEST_WINDOW = 1 << 27
-_FOLDERS = {"row": "dual", "col": "primal"}
+_NO_ENTRIES = Entries(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
 
 
 @dataclass(frozen=True)
@@ -37,60 +38,93 @@ class Examined:
     """Whether only negligible entries meet values other than zero. It is false throughout unless asked for."""
 
 
+@dataclass(frozen=True)
+class Reading:
+    """What one rank reads for one window."""
+
+    axis: Axis
+    span: slice
+    dataset: Dataset
+    values: Table
+
+
 class _Window:
-    def __init__(self, key: str, span: slice, values: Table, length: int, finds_grazed: bool) -> None:
-        self.key, self.span = key, span
-        self.value, self.reported = assemble(prefetched(read_values(values.within(key, span), length)), span)
-        self.product, self.magnitude = np.zeros((2, self.value.size))
-        self._surplus = np.zeros(self.value.size) if finds_grazed else None
+    def __init__(self, links: Any, reading: Reading, finds_grazed: bool) -> None:
+        self.key, self.span, self._reading = reading.axis.key, reading.span, reading
+        self.homes = Homes(links, self.span.stop - self.span.start)
+        self.value, self.reported = np.zeros((2, self.homes.length))
+        self._sums = np.zeros((2 + finds_grazed, self.homes.length))
+        for at, value, reported in self._at_home(
+            read_values(reading.values, reading.dataset.header.length(reading.axis))
+        ):
+            self.value[at], self.reported[at] = value, reported
 
     def inside(self, index: Indices) -> slice | Indices:
         inside = (index >= self.span.start) & (index < self.span.stop)
         return slice(None) if inside.all() else np.flatnonzero(inside)
 
-    def add(self, index: Indices, entries: Floats, values: Floats) -> None:
-        terms = entries * values
-        np.add.at(self.product, index, terms)
-        np.add.at(self.magnitude, index, np.abs(terms))
-        if self._surplus is not None:
-            np.add.at(self._surplus, index, np.abs(entries) * ((values != 0) - ROUNDED_ENTRY))
+    def add(self, lines: Lookup, entries: Floats, values: Floats) -> None:
+        amounts = [terms := entries * values, np.abs(terms)]
+        if len(self._sums) > 2:
+            amounts.append(np.abs(entries) * ((values != 0) - ROUNDED_ENTRY))
+        lines.add(self._sums, amounts)
 
-    def examined(self, dataset: Dataset) -> Iterator[Examined]:
-        nearby = dataset.within(self.key, self.span)
-        pieces: Iterator[Rows | Cols] = nearby.rows(named=False) if self.key == "row" else nearby.cols(named=False)
-        for lines in prefetched(pieces):
-            chosen = self.inside(lines.index)
-            kept = type(lines)(*(column[chosen] for column in vars(lines).values() if column is not None))
-            at = kept.index - self.span.start
+    def examined(self) -> Iterator[Examined]:
+        dataset, is_rows = self._reading.dataset, self._reading.axis is Axis.ROWS
+        for at, *columns in self._at_home(dataset.rows(named=False) if is_rows else dataset.cols(named=False)):
             if at.size:
-                is_grazed = self._surplus is not None and self._surplus[at] < 0
-                yield Examined(kept, self.value[at], self.reported[at], self.product[at], self.magnitude[at], is_grazed)
+                lines = (Rows if is_rows else Cols)(at.astype(np.int64) + self.span.start + self.homes.first, *columns)
+                product, magnitude, *surplus = (each[at] for each in self._sums)
+                is_grazed = surplus[0] < 0 if surplus else False
+                yield Examined(lines, self.value[at], self.reported[at], product, magnitude, is_grazed)
+
+    def _at_home(self, pieces: Iterable[Any]) -> Iterator[Sequence[Any]]:
+        def within(piece: Any) -> list[Any]:
+            chosen = self.inside(piece.index)
+            index, *columns = (column[chosen] for column in vars(piece).values() if column is not None)
+            return [index - self.span.start, *columns]
+
+        return self.homes.send(map(within, prefetched(pieces)))
 
 
-def window_within(limit: int, header: Header, finds_grazed: bool) -> int:
+def window_within(limit: int, header: Header, ranks: int, finds_grazed: bool) -> int:
+    """How many lines of the longer axis the ranks can hold together, with `limit` bytes each."""
     line_bytes = _LINE_BYTES + 8 * finds_grazed
-    fixed = SORTING_BYTES + line_bytes * min(header.rows, header.cols)
-    require_memory(limit, fixed + line_bytes * min(max(header.rows, header.cols), PIECE_LENGTH), "verifying")
-    return min(max((limit - RUNTIME_BYTES - fixed) // line_bytes, 1), _LONGEST_WINDOW)
+    short, long = (-(-length // ranks) for length in sorted((header.rows, header.cols)))
+    fixed = SORTING_BYTES + line_bytes * short
+    require_memory(limit, fixed + line_bytes * min(long, PIECE_LENGTH), "verifying")
+    return ranks * min(max((limit - RUNTIME_BYTES - fixed) // line_bytes, 1), _LONGEST_WINDOW)
 
 
-def examine(dataset: Dataset, solution: Location, meter: Meter, window: int, finds_grazed: bool) -> Iterator[Examined]:
-    """Every row and column once. Memory holds the shorter axis and one window of the longer."""
-    lengths = {"row": dataset.header.rows, "col": dataset.header.cols}
-    tables = {key: open_values(solution, _FOLDERS[key], length) for key, length in lengths.items()}
-    short_key, long_key = sorted(lengths, key=lengths.__getitem__)
-    short = _Window(short_key, slice(0, lengths[short_key]), tables[short_key], lengths[short_key], finds_grazed)
-    passes = [(span, dataset.within(long_key, span)) for span in spans(lengths[long_key], window)]
-    done, total = 0, sum(nearby.nnz for _, nearby in passes)
-    for span, nearby in passes:
-        long = _Window(long_key, span, tables[long_key], lengths[long_key], finds_grazed)
-        for entries in prefetched(nearby.entries()):
-            chosen = long.inside(getattr(entries, long_key))
-            along, across = (getattr(entries, long_key)[chosen] - span.start, getattr(entries, short_key)[chosen])
-            long.add(along, entries.value[chosen], short.value[across])
-            short.add(across, entries.value[chosen], long.value[along])
+def plan_readings(dataset: Dataset, values: Mapping[Axis, Table], window: int, ranks: int) -> list[Sequence[Reading]]:
+    """For each rank, the whole shorter axis and then each window of the longer."""
+
+    def readings(axis: Axis, span: slice) -> list[Reading]:
+        datasets, tables = dataset.within(axis.key, span), values[axis].within(axis.key, span)
+        return [Reading(axis, span, *each) for each in zip(datasets.slices(ranks), tables.slices(ranks), strict=True)]
+
+    short, long = sorted(Axis, key=dataset.header.length)
+    windows = (readings(long, span) for span in spans(dataset.header.length(long), window))
+    return list(zip(readings(short, slice(0, dataset.header.length(short))), *windows, strict=True))
+
+
+def examine(links: Any, readings: Sequence[Reading], meter: Meter, finds_grazed: bool) -> Iterator[Examined]:
+    """Every row and column once, on one of the ranks, which all call this together."""
+    short = _Window(links, readings[0], finds_grazed)
+    done, total = 0, sum(reading.dataset.nnz for reading in readings[1:])
+    for reading in readings[1:]:
+        long = _Window(links, reading, finds_grazed)
+        for entries in short.homes.in_step(prefetched(reading.dataset.entries()), _NO_ENTRIES):
+            _multiply(entries, long, short)
             done += entries.value.size
             meter("verifying", done, total)
-        yield from long.examined(dataset)
+        yield from long.examined()
         del long
-    yield from short.examined(dataset)
+    yield from short.examined()
+
+
+def _multiply(entries: Entries, long: _Window, short: _Window) -> None:
+    chosen = long.inside(getattr(entries, long.key))
+    along, across = (Lookup(each.homes, getattr(entries, each.key)[chosen] - each.span.start) for each in (long, short))
+    long.add(along, entries.value[chosen], across.fetch(short.value))
+    short.add(across, entries.value[chosen], along.fetch(long.value))

@@ -8,6 +8,7 @@ from distlp.model.pieces import Cols, Floats, Header, Rows
 from distlp.model.tolerances import RAY_MARGIN, RAY_TOLERANCE, ROUNDED_ENTRY
 from distlp.result import Status
 from distlp.verification.products import Examined
+from distlp.verification.sums import add_up
 
 
 class RayTest:
@@ -35,6 +36,16 @@ class RayTest:
         else:
             self._add_violations(examined, _against_a_bound(examined.product, lines))
 
+    def merge(self, other: "RayTest") -> None:
+        """Take in the test of other lines."""
+        add_up(self, other, "_gain", "_terms", "_rounding")
+        self._worst, self._worst_line = max((self._worst, self._worst_line), (other._worst, other._worst_line))
+        self._forbidden, self._grazed_line = (
+            other._forbidden or self._forbidden,
+            other._grazed_line or self._grazed_line,
+        )
+        self._crossed |= other._crossed
+
     def _price(self, multiplier: Floats, lines: Rows | Cols) -> Floats:
         """Add to the gain what the finite bounds allow, and return the rest."""
         bound = np.where(multiplier > 0, lines.lower, lines.upper)
@@ -48,9 +59,10 @@ class RayTest:
 
     def _add_violations(self, examined: Examined, violation: Floats) -> None:
         shares = violation / np.where(violation > 0, examined.magnitude, 1.0)
+        shares[np.isnan(shares)] = np.inf
         if (excused := examined.is_grazed & (shares > 0)).any():
             self._grazed_line, shares[excused] = _name(examined.lines, excused), 0.0
-        if not shares.max() <= self._worst:
+        if shares.max() > self._worst:
             self._worst, self._worst_line = float(shares.max()), _name(examined.lines, shares)
 
     def _forbid(self, lines: Rows | Cols, wrong: Any) -> None:

@@ -1,23 +1,28 @@
 """Whether what a solution directory claims is true."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from distlp.messages.errors import InputError
 from distlp.messages.progress import Meter, no_meter
+from distlp.model.axis import Axis
 from distlp.model.pieces import Source
-from distlp.options import DEFAULT_TOLERANCE, check_choice, check_tolerance
+from distlp.options import DEFAULT_TOLERANCE, IN_PROCESS, ClusterOptions, check_choice, check_tolerance
 from distlp.result import Status
-from distlp.storage.convert import as_dataset
+from distlp.runtime.datasets import check_indices, check_whole, on_ranks
+from distlp.runtime.resources import Resources
+from distlp.runtime.shard import Shard
 from distlp.storage.datasets.sorting import SORTING_BYTES
-from distlp.storage.solution import RESULT, find_solution, read_result
-from distlp.storage.sources import is_dataset
+from distlp.storage.solution import RESULT, find_solution, open_values, read_result
 from distlp.storage.stores.location import Location
-from distlp.system.memory import machine_limit, require_memory
+from distlp.system.memory import require_memory
 from distlp.verification.optimality import OptimalityTest
-from distlp.verification.products import examine, window_within
+from distlp.verification.products import Reading, examine, plan_readings, window_within
 from distlp.verification.rays import RayTest
 
 logger = logging.getLogger(__name__)
@@ -42,6 +47,7 @@ class Verdict:
 def verify(
     source: Source,
     solution: Location,
+    cluster: ClusterOptions = IN_PROCESS,
     *,
     tol: float | None = None,
     gap_tol: float | None = None,
@@ -64,19 +70,38 @@ def verify(
     check_tolerance(tol)
     check_tolerance(gap_tol, "gap_tol")
     guard = claims.get("guard") is not False if guard is None else guard
-    limit, is_ray = memory_limit or machine_limit(), status in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)
+    is_ray = status in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)
     may_graze = is_ray and claims.get("exact_ray") is False
-    if is_dataset(source):
-        window_within(limit, source.header, may_graze)  # to refuse before the first pass
-    with as_dataset(source, scratch, meter) as dataset, np.errstate(all="ignore"):
-        window = window_within(limit, dataset.header, may_graze)
-        test = (
-            RayTest(dataset.header, status) if is_ray else OptimalityTest(dataset.header, tol, gap_tol, guard, claims)
-        )
-        for examined in examine(dataset, solution, meter, window, may_graze):
-            test.add(examined)
+    with on_ranks(source, cluster, scratch, meter) as (executor, dataset):
+        header, limit = dataset.header, min(Resources.of(executor, None, memory_limit).memory)
+        window = window_within(limit, header, executor.size, may_graze)
+        executor.require_visible(solution / RESULT, solution, "put it on shared storage")
+        if dataset is source:
+            check_whole(executor, dataset, scratch)
+        values = {
+            axis: open_values(solution, axis.solution_table, header.length(axis), each_once=False) for axis in Axis
+        }
+        for axis, table in values.items():
+            check_indices(executor, table, axis.key, header.length(axis))
+        test = RayTest(header, status) if is_ray else OptimalityTest(header, tol, gap_tol, guard, claims)
+        readings = {rank: (each,) for rank, each in enumerate(plan_readings(dataset, values, window, executor.size))}
+        (test,) = executor.call(partial(_apply, test=test, finds_grazed=may_graze), readings, combine=_merged)
+    with np.errstate(all="ignore"):
         faults = test.faults()
         warnings = [] if faults else test.warnings()
     for warning in warnings:
         logger.warning("%s: %s", solution, warning)
     return Verdict(status, tol, gap_tol, guard, test.figures(), faults, warnings)
+
+
+def _apply(
+    shard: Shard, readings: Sequence[Reading], test: OptimalityTest | RayTest, finds_grazed: bool
+) -> OptimalityTest | RayTest:
+    for examined in examine(shard.world, readings, shard.meter, finds_grazed):
+        test.add(examined)
+    return test
+
+
+def _merged(test: Any, other: Any) -> Any:
+    test.merge(other)
+    return test

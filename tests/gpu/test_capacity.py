@@ -9,16 +9,21 @@ from click.testing import CliRunner
 import distlp
 from benchmarks import capacity
 from distlp.cli.main import distlp as cli
+from distlp.generators.facility import Facility
 from distlp.generators.flow import Flow
+from distlp.generators.quantile import Quantile
+from distlp.generators.supply import Supply
 from distlp.generators.transport import Transport
+from distlp.generators.writing import generate
 from distlp.methods.certificates.coordinator import RaySearch
 from distlp.methods.termination.criteria import StoppingTest
+from distlp.options import ClusterOptions
 from distlp.partition import gpu_footprint
 from distlp.partition.footprint import traits_of
-from distlp.partition.grid import choose_partition
-from distlp.partition.histogram import Bins, Histogram
+from distlp.partition.grid import choose_grid
+from distlp.partition.histogram import Histogram
 from distlp.problem import source_of
-from distlp.runtime.transports.shared_memory import SharedMemoryCommunicator
+from distlp.storage.stores.location import Location
 from tests.gpu.standin.device import device
 
 INSTANCES = {"transport": Transport(150, 170), "flow": Flow(300, 2400, 8)}
@@ -40,7 +45,7 @@ def datasets(tmp_path_factory):
 
 def real_histogram(instance, workers):
     pattern = ((each.row, each.col) for section in instance.sections for each in instance.entries(section.rows))
-    return Histogram.take(pattern, Bins.of(instance.header.rows, workers), Bins.of(instance.header.cols, workers))
+    return Histogram.take(pattern, instance.header, workers)
 
 
 def info(path, *flags):
@@ -50,11 +55,28 @@ def info(path, *flags):
 @pytest.mark.parametrize("name", INSTANCES)
 def test_the_table_plans_as_info_does_on_the_real_data(datasets, name):
     instance, facts = INSTANCES[name], info(datasets / name, "--gpus", 4)
-    partition = choose_partition(capacity.histogram_of(instance, 4), 4)
+    partition = choose_grid(capacity.histogram_of(instance, 4), 4)
     modelled = gpu_footprint.gpu_bytes(partition, capacity.TRAITS[type(instance)]).max()
-    assert list(partition.grid) == facts["layout"]["grid"]
+    assert list(partition.shape) == facts["layout"]["grid"]
     assert partition.bytes_per_step.max() == pytest.approx(facts["layout"]["exchanged_bytes_per_step"], rel=0.01)
     assert modelled == pytest.approx(facts["gpu"]["bytes_per_gpu"] - facts["gpu"]["reserve_bytes"], rel=0.01)
+
+
+@pytest.mark.parametrize(
+    "instance", [Supply(2400, 3, 12), Facility(70, 3500), Quantile(30_000, 30)], ids=lambda each: each.kind
+)
+def test_the_table_has_the_cut_that_the_graph_partitioner_finds(tmp_path, instance):
+    """Each has many blocks for each GPU, as the table's problems do."""
+    generate(instance, Location.of(tmp_path), ClusterOptions())
+    facts = info(tmp_path, "--gpus", 16)
+    partition = capacity.partition_of(instance, facts["nnz"], 16)
+    modelled = gpu_footprint.gpu_bytes(partition, capacity.TRAITS[type(instance)]).max()
+    assert facts["layout"]["partition"] == "graph"
+    assert partition.bytes_per_step.max() == pytest.approx(facts["layout"]["exchanged_bytes_per_step"], rel=0.05)
+    assert modelled == pytest.approx(facts["gpu"]["bytes_per_gpu"] - facts["gpu"]["reserve_bytes"], rel=0.03)
+    half = gpu_footprint.RESERVE_BYTES + modelled // 2
+    needed = info(tmp_path, "--gpus", 16, "--gpu-memory", half)["gpu"]["gpus_needed"]
+    assert 32 <= needed < 40
 
 
 def peak_bytes():
@@ -74,40 +96,16 @@ def test_the_model_is_just_above_what_a_solve_allocates(datasets, fake_device, f
     assert measured <= modelled <= 1.10 * measured
 
 
-sent = []
-all_reduce = SharedMemoryCommunicator.all_reduce
-
-
-def record(communicator, vector, **options):
-    sent.append(vector.nbytes * 2 * (1 - 1 / communicator._members))  # what a ring sends of it
-    all_reduce(communicator, vector, **options)
-
-
-def start_recording():
-    sent.clear()
-    SharedMemoryCommunicator.all_reduce = record  # no mock: it would keep the groups, and their shared memory, alive
-
-
-def stop_recording():
-    SharedMemoryCommunicator.all_reduce = all_reduce
-    return sum(sent)
-
-
 @pytest.mark.parametrize(("name", "grid"), [("transport", "1x4"), ("flow", "2x2")])
-def test_cpu_workers_all_reduce_the_modelled_bytes(datasets, client_with, monkeypatch, name, grid):
-    client, totals = client_with(4), []
+def test_cpu_workers_send_the_modelled_bytes(datasets, client_with, monkeypatch, name, grid):
     monkeypatch.setattr(StoppingTest, "improves", lambda *_: False)  # going back to it, or a ray, would be sent too
     monkeypatch.setattr(RaySearch, "test", lambda *_: None)
-    for steps in (2, 6):
-        client.run(start_recording)
-        try:
-            distlp.solve(
-                datasets / name, client=client, device="cpu", grid=grid, iteration_limit=steps, working_set="off"
-            )
-        finally:
-            totals.append(client.run(stop_recording))
+    options = {"client": client_with(4), "device": "cpu", "grid": grid, "working_set": "off"}
+    fewer, more = (distlp.solve(datasets / name, iteration_limit=steps, **options).history.workers for steps in (2, 6))
+    sent = [(after.bytes_sent - before.bytes_sent) / 4 for before, after in zip(fewer, more, strict=True)]
     modelled = info(datasets / name, "--grid", grid)["layout"]["exchanged_bytes_per_step"]
-    assert max(totals[1][worker] - totals[0][worker] for worker in totals[0]) / 4 == modelled > 0
+    assert max(sent) == pytest.approx(modelled, abs=16)  # a member's slice may be one line longer
+    assert modelled > 1000
 
 
 def test_a_plan_that_cannot_fit_is_refused_with_a_count_that_would(datasets, fake_device, monkeypatch):
@@ -117,7 +115,7 @@ def test_a_plan_that_cannot_fit_is_refused_with_a_count_that_would(datasets, fak
         distlp.solve(datasets / "transport", device="cuda", working_set="off")
     count = int(re.search(r"(\d+) such GPUs", str(refusal.value))[1])
     traits = traits_of(source_of(datasets / "transport"))
-    partitions = [choose_partition(real_histogram(INSTANCES["transport"], gpus), gpus) for gpus in (count, count - 1)]
+    partitions = [choose_grid(real_histogram(INSTANCES["transport"], gpus), gpus) for gpus in (count, count - 1)]
     needs = [gpu_footprint.gpu_bytes(partition, traits).max() + 10_000 for partition in partitions]
     assert needs[0] <= fake_device.memory < needs[1]
 

@@ -29,6 +29,7 @@ from tests.gpu import standin
 from tests.gpu.standin.device import device
 from tests.methods.test_certificates import CASES, assert_proved
 from tests.methods.test_iteration import PROBLEMS, assert_follows_reference
+from tests.partitions import force_graph_partition, ring_problem
 from tests.problems import highs_optimum, random_problem
 from tests.streaming import force_streaming
 from tests.tiers import slow_but
@@ -163,11 +164,11 @@ def costs_of_a_block(shard):
     return spent
 
 
-def assert_blocks_wait_once(executor, problem, grid=None):
+def assert_blocks_wait_once(executor, problem, grid=None, communication=("all-reduces",)):
     try:
         distribute(executor, source_of(problem, "error", None), Options(device="cuda", grid=grid), "cuda")
         for steps, with_check in executor.run(costs_of_a_block):
-            work = {"launches", "sparse products"} | ({"all-reduces"} if executor.size > 1 else set())
+            work = {"launches", "sparse products", *(communication if executor.size > 1 else ())}
             assert set(steps) == work
             assert {key: with_check[key] for key in with_check.keys() - work} == {
                 "synchronisations": 1,
@@ -232,6 +233,16 @@ def test_all_reduces_add_no_wait_to_a_block(fake_gpu_client):
 
     for grid in ((2, 1), (1, 2)):
         assert_blocks_wait_once(DaskExecutor(fake_gpu_client(2), no_meter), EASY, grid)
+
+
+def test_halos_go_straight_between_gpus_and_add_no_wait(fake_gpu_client, monkeypatch):
+    from distlp.runtime.dask_executor import DaskExecutor
+
+    force_graph_partition(monkeypatch)
+    client, problem = fake_gpu_client(4), ring_problem(40, 50)
+    assert_follows_reference(problem, 12, client=client, device="cuda")
+    assert_communicators_are_aborted(client)
+    assert_blocks_wait_once(DaskExecutor(client, no_meter), problem, communication=("all-reduces", "transfers"))
 
 
 def test_auto_uses_gpus_only_if_every_worker_has_its_own(fake_gpu_client, caplog):

@@ -15,6 +15,7 @@ from distlp.methods.halpern import coordinator as halpern
 from distlp.methods.termination.criteria import StoppingTest
 from distlp.partition import loading
 from tests import reference
+from tests.partitions import force_graph_partition, ring_problem
 from tests.problems import highs_optimum, random_problem
 from tests.tiers import slow_but
 
@@ -139,4 +140,18 @@ def test_workers_follow_the_reference_and_reach_the_optimum(client_with, grid, t
         assert_follows_pdlp(PROBLEMS["sparse"], 12, **options)
         result = distlp.solve(PROBLEMS["diagonal"], tol=1e-6, **options)
     assert (result.status, result.grid) == ("optimal", (int(grid[0]), int(grid[2])))
+    assert result.objective == pytest.approx(highs_optimum(PROBLEMS["diagonal"]), rel=1e-5)
+
+
+@pytest.mark.parametrize("transport", slow_but(["shared memory", "comms"], "shared memory"))
+@pytest.mark.parametrize("workers", slow_but([2, 3, 4], 4))
+def test_workers_on_a_graph_partition_follow_the_reference(client_with, monkeypatch, workers, transport):
+    force_graph_partition(monkeypatch)
+    client = client_with(workers)
+    with dask.config.set({"distlp.shared-memory": transport == "shared memory"}):
+        for problem in (*PROBLEMS.values(), ring_problem(40, 50), ring_problem(50, 40)):
+            assert_follows_reference(problem, 43, client=client)
+        assert_follows_pdlp(PROBLEMS["sparse"], 12, client=client)
+        result = distlp.solve(PROBLEMS["diagonal"], tol=1e-6, client=client)
+    assert (result.status, result.partition, result.workers) == ("optimal", "graph", workers)
     assert result.objective == pytest.approx(highs_optimum(PROBLEMS["diagonal"]), rel=1e-5)

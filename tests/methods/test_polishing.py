@@ -1,6 +1,7 @@
 import json
 import logging
 
+import numpy as np
 import pytest
 
 import distlp
@@ -44,7 +45,7 @@ def test_a_polish_that_fails_leaves_the_run_where_it_was(caplog, monkeypatch):
 
     def watched(subproblems, test, stats):
         if (outcome := polish(subproblems, test, stats)) and outcome[0] is None:
-            sums = subproblems.executor.on_tiles(iterates.measure)
+            sums = subproblems.executor.reduce(np.add, iterates.measure)
             pairs.append((stats.kkt, KktResiduals.from_sums(sums, subproblems.state.norms)))
         return outcome
 

@@ -1,4 +1,4 @@
-"""The plan: which grid is chosen, and who holds which line."""
+"""The grid: which grid is chosen, and who holds which line."""
 
 import numpy as np
 import pytest
@@ -8,16 +8,15 @@ from hypothesis import strategies as st
 from distlp.generators.flow import Flow
 from distlp.generators.transport import Transport
 from distlp.model.axis import Axis
-from distlp.partition.grid import choose_partition
-from distlp.partition.histogram import Bins, Histogram
-from distlp.partition.layout import AxisLayout
+from distlp.model.pieces import Header
+from distlp.partition.grid import choose_grid
+from distlp.partition.grid_layout import GridLayout
+from distlp.partition.histogram import Histogram
 
 
 def partition_of(row, col, shape, workers, grid=None):
-    histogram = Histogram.take(
-        [(np.asarray(row, np.int64), np.asarray(col, np.int64))], *(Bins.of(n, workers) for n in shape)
-    )
-    return choose_partition(histogram, workers, grid)
+    histogram = Histogram.take([(np.asarray(row, np.int64), np.asarray(col, np.int64))], Header(*shape), workers)
+    return choose_grid(histogram, workers, grid)
 
 
 def pattern_of(instance):
@@ -29,19 +28,19 @@ def pattern_of(instance):
 def test_a_wide_problem_is_cut_by_columns_and_its_transpose_by_rows():
     row, col, shape = pattern_of(Transport(64, 64))
     wide, tall = partition_of(row, col, shape, 4), partition_of(col, row, shape[::-1], 4)
-    assert (wide.grid, wide.major, tall.grid, tall.major) == ((1, 4), Axis.COLS, (4, 1), Axis.ROWS)
-    assert wide.shared_lines(Axis.ROWS).tolist() == [64] * 4  # the target rows; each source has one holder
+    assert (wide.shape, wide.major, tall.shape, tall.major) == ((1, 4), Axis.COLS, (4, 1), Axis.ROWS)
+    assert wide.shared_lines[Axis.ROWS].tolist() == [64] * 4  # the target rows; each source has one holder
     assert wide.entries.tolist() == [2048] * 4
 
 
 def test_flow_exchanges_its_capacity_rows_alone():
     partition = partition_of(*pattern_of(Flow(16, 64, 8)), 2)
-    assert (partition.grid, partition.bytes_per_step.tolist()) == ((1, 2), [64 * 8] * 2)
+    assert (partition.shape, partition.bytes_per_step.tolist()) == ((1, 2), [64 * 8] * 2)
 
 
 def test_a_dense_square_is_cut_both_ways():
     row, col = np.nonzero(np.ones((64, 64)))
-    assert partition_of(row, col, (64, 64), 16).grid == (4, 4)
+    assert partition_of(row, col, (64, 64), 16).shape == (4, 4)
 
 
 @given(
@@ -54,20 +53,25 @@ def test_each_line_has_one_answerable_rank_and_each_entry_a_place(rows, cols, gr
     rng, workers = np.random.default_rng(count), grid[0] * grid[1]
     positions = rng.integers(0, rows, count), rng.integers(0, cols, count)
     partition = partition_of(*positions, (rows, cols), workers, grid)
-    bands = [split.band[index >> split.bins.shift] for split, index in zip(partition.axes, positions, strict=True)]
-    owner = partition.rank_at(Axis.ROWS, *bands)
-    assert np.bincount(owner, minlength=workers).tolist() == partition.entries.tolist()
+    owner = partition.grid.ranks_of(*positions)
+    if not partition.grid.has_estimated_entries:
+        assert np.bincount(owner, minlength=workers).tolist() == partition.entries.tolist()
     for axis, length in zip(Axis, (rows, cols), strict=True):
-        layouts = [AxisLayout(partition, axis, rank) for rank in range(workers)]
+        layouts = [GridLayout(partition.grid, axis, rank) for rank in range(workers)]
         assert sum(layout.length - layout.first_owned for layout in layouts) == length
-        assert [layout.length for layout in layouts] == partition.lines(axis).tolist()
+        assert [layout.length for layout in layouts] == partition.lines[axis].tolist()
         for rank, layout in enumerate(layouts):
             mine = positions[axis][owner == rank]
             assert np.all((layout.local(mine) >= 0) & (layout.local(mine) < layout.length))
             np.testing.assert_array_equal(layout.global_indices(layout.local(mine)), mine)
-            panels = layout.panels(1, 1, 2**28)
-            assert sum(panel.entries for panel in panels) == mine.size
-            assert sum(panel.length for panel in panels) == layout.length
+            segment, local = layout.places(mine, layout.segments)
+            assert np.all((layout.segments[segment] <= local) & (local < layout.segments[segment + 1]))
+
+
+def test_bands_stay_even_on_a_thousand_workers():
+    instance = Transport(1500, 1500)
+    work = partition_of(*pattern_of(instance), 1000, (1, 1000)).work
+    assert work.max() < 1.05 * work.mean()
 
 
 def test_a_grid_must_match_the_workers():

@@ -86,7 +86,7 @@ def test_buckets_return_what_was_put_in_them():
     for start in range(0, 1000, 100):
         buckets.add(keys[start : start + 100], [values[start : start + 100], np.ones(100)])
     for key in range(5):
-        taken, ones = buckets.take(key, (np.float64, np.float64))
+        taken, ones = buckets.take(range(key, key + 1), (np.float64, np.float64))
         assert (taken.tolist(), ones.tolist()) == (values[keys == key].tolist(), [1] * taken.size)
     spool.close()
 

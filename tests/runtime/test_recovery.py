@@ -8,9 +8,10 @@ import subprocess
 import sys
 import threading
 import time
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from importlib import import_module
 from itertools import count
+from unittest import mock
 
 import dask
 import psutil
@@ -21,6 +22,7 @@ import distlp
 from distlp.model.arrays import Arrays
 from distlp.system.signals import signals_set
 from tests.conftest import start_cluster
+from tests.partitions import force_graph_partition, ring_problem
 from tests.problems import highs_optimum, random_problem
 from tests.runtime.test_workers import assert_workers_become_clean, leftovers
 from tests.solving.test_checkpoints import assert_same_bits, folders
@@ -28,6 +30,7 @@ from tests.tiers import slow_but
 
 PROBLEM = random_problem(40, 30, 60, spread=3)
 ENDLESS = ["lp", "--tol", "1e-300", "--json"]
+_forbidden = ExitStack()
 IMPATIENT = {"distlp.worker-timeout": "3s", "distlp.replacement-timeout": "0s"}
 
 
@@ -87,7 +90,35 @@ def test_a_killed_worker_is_replaced_and_no_bit_changes(client, tmp_path, caplog
     assert_workers_become_clean(client)
 
 
-@pytest.mark.parametrize("shared_memory", [True, False])
+def forbid_partitioning():
+    from distlp.partition.graph.clustering import Clustering
+    from distlp.partition.histogram import Histogram
+
+    for kind, name in (Clustering, "of"), (Histogram, "take"):
+        _forbidden.enter_context(mock.patch.object(kind, name, side_effect=AssertionError("partitioned again")))
+
+
+def allow_partitioning():
+    _forbidden.close()
+
+
+def test_losing_a_worker_does_not_repeat_the_partitioning(client, tmp_path, monkeypatch):
+    force_graph_partition(monkeypatch)
+    problem, pids = ring_problem(40, 50), client.run(os.getpid)
+
+    def strike():
+        client.run(forbid_partitioning)
+        os.kill(pids[min(pids)], signal.SIGKILL)  # the one that cut the small graph
+
+    try:
+        result = distlp.solve(problem, client=client, checkpoint=tmp_path, callback=once_past(50, strike))
+    finally:
+        client.run(allow_partitioning)
+    assert (result.recoveries, result.workers, result.partition) == (1, 2, "graph")
+    assert_same_bits(result, distlp.solve(problem, client=client))
+
+
+@pytest.mark.parametrize("shared_memory", slow_but([True, False], True))
 def test_without_a_checkpoint_a_killed_worker_is_named(client, shared_memory):
     (victim, pid), (survivor, _) = client.run(os.getpid).items()
     with (

@@ -6,6 +6,7 @@ import threading
 import time
 from contextlib import closing, contextmanager, nullcontext
 from itertools import chain
+from operator import add
 
 import dask
 import numpy as np
@@ -19,12 +20,13 @@ from distlp.problem import source_of
 from distlp.runtime.cluster import connect
 from distlp.runtime.dask_executor import DaskExecutor
 from distlp.runtime.executor import LocalExecutor
+from distlp.runtime.transports.dask_comms import SHORT_VECTOR
 from distlp.solving.distribution import distribute
 from tests.problems import highs_optimum, random_problem
 from tests.streaming import force_streaming, open_files_in
 
 PROBLEM = random_problem(40, 30, 60, spread=3)
-TRANSPORTS = {"SharedMemoryCommunicator": True, "DaskCommunicator": False}
+TRANSPORTS = {"HostsCommunicator": True, "DaskCommunicator": False}
 
 
 @contextmanager
@@ -67,13 +69,17 @@ def assert_workers_become_clean(client, workers=None):
 
 
 @pytest.mark.parametrize("transport", TRANSPORTS)
-def test_all_reduce_adds_in_rank_order_at_any_length(client_with, transport):
+def test_all_reduce_gives_all_the_same_bits_at_any_length(client_with, transport):
     with executor_of(client_with(3), TRANSPORTS[transport]) as executor:
         for length in (1, 2, 70_001):
             terms = [np.random.default_rng(rank).normal(size=length) for rank in range(3)]
-            for name, total, largest in executor.run(reduce_noise, length):
+            answers = executor.run(reduce_noise, length)
+            assert len({total.tobytes() for _, total, _ in answers}) == 1
+            for name, total, largest in answers:
                 assert name == transport
-                np.testing.assert_array_equal(total, terms[0] + terms[1] + terms[2])
+                # A long vector's blocks each go round the network from another rank.
+                noise = 2e-15 if transport == "DaskCommunicator" and length > SHORT_VECTOR else 0
+                np.testing.assert_allclose(total, terms[0] + terms[1] + terms[2], rtol=0, atol=noise)
                 np.testing.assert_array_equal(largest, np.max(terms, axis=0))
 
 
@@ -160,4 +166,5 @@ def echo(_, first, *, second=None):
 def test_keywords_reach_the_shards_and_their_tiles(client_with, workers):
     with executor_of(client_with(workers)) if workers else closing(LocalExecutor(no_meter)) as executor:
         distribute(executor, source_of(PROBLEM), Options(), "cpu")
-        assert executor.run(echo, 1, second=2) == executor.on_tiles(echo, 1, second=2) == [(1, 2)] * executor.size
+        assert executor.run(echo, 1, second=2) == [(1, 2)] * executor.size
+        assert executor.reduce(add, echo, 1, second=2) == (1, 2) * executor.size

@@ -109,15 +109,15 @@ def test_an_interrupt_at_a_check_loses_nothing(tmp_path, kind):
 def test_a_signal_between_any_two_calls_costs_no_bit_and_only_a_subproblems_steps(tmp_path, monkeypatch, kind):
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (12, 20))  # so that restarts estimate the norm
     problem, options = KINDS.get(kind) or (distlp.Problem(signs[0], signs[1:], -1, 1, -5, 5), {})
-    run_each, calls, fatal = LocalExecutor.run_each, [], None
+    call, calls, fatal = LocalExecutor.call, [], None
 
     def counted(executor, *arguments, **options):
         calls.append(arguments)
         if len(calls) == fatal:
             signal.raise_signal(signal.SIGTERM)
-        return run_each(executor, *arguments, **options)
+        return call(executor, *arguments, **options)
 
-    monkeypatch.setattr(LocalExecutor, "run_each", counted)
+    monkeypatch.setattr(LocalExecutor, "call", counted)
     monkeypatch.setattr("os.fsync", lambda _: None)
     whole, interrupted = distlp.solve(problem, **options), 0
     moments = np.random.default_rng(0).permutation(range(5, len(calls)))[:40]

@@ -1,4 +1,4 @@
-"""A barrier on plain memory, for threads of one process or for processes that map the same file."""
+"""A barrier and a counter on plain memory, for threads of one process or for processes that map the same file."""
 
 from typing import Any
 
@@ -10,6 +10,7 @@ from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from distlp.kernels.jit import helper, kernel
+from distlp.model.pieces import Indices
 
 BARRIER_WORDS = 16
 """Length of a barrier's state: two counters on separate cache lines, all zero at first."""
@@ -61,6 +62,18 @@ def _give_way(typing_context: Any, sleep: Any) -> Any:
 
 
 @helper
+def _wait_past(counters: NDArray[np.int64], index: int, value: int, aborted: NDArray[np.int64]) -> bool:
+    waits = 0
+    while _atomic_load(counters, index) <= value:
+        waits += 1
+        if waits > _SPINS:
+            if _atomic_load(aborted, 0):
+                return False
+            _give_way(waits > _YIELDS)
+    return True
+
+
+@helper
 def meet(state: NDArray[np.int64], parties: int, aborted: NDArray[np.int64]) -> bool:
     """Wait until all parties have come. False if `aborted[0]` was set first."""
     if parties == 1:
@@ -70,16 +83,20 @@ def meet(state: NDArray[np.int64], parties: int, aborted: NDArray[np.int64]) -> 
         _atomic_add(state, _ARRIVED, -parties)
         _atomic_add(state, _GENERATION, 1)
         return True
-    waits = 0
-    while _atomic_load(state, _GENERATION) == generation:
-        waits += 1
-        if waits > _SPINS:
-            if _atomic_load(aborted, 0):
-                return False
-            _give_way(waits > _YIELDS)
-    return True
+    return _wait_past(state, _GENERATION, generation, aborted)
 
 
 @kernel
 def wait_at_barrier(state: NDArray[np.int64], parties: int, aborted: NDArray[np.int64]) -> bool:
     return meet(state, parties, aborted)
+
+
+@kernel
+def advance_and_wait(counters: NDArray[np.int64], own: Indices, others: Indices, aborted: NDArray[np.int64]) -> bool:
+    """Add one to each of the `own` counters, then wait for its counterpart among the `others` to catch up."""
+    for index in own:
+        _atomic_add(counters, index, 1)
+    for at in range(own.size):  # noqa: SIM110 - Numba compiles no generator expression
+        if not _wait_past(counters, others[at], counters[own[at]] - 1, aborted):
+            return False
+    return True

@@ -20,6 +20,7 @@ from distlp.methods.subproblems import Subproblems
 from distlp.methods.termination.criteria import StoppingTest
 from distlp.methods.termination.kkt import IterationStats
 from distlp.model.axis import Axis
+from distlp.model.pieces import Floats
 from distlp.model.tolerances import RAY_MARGIN, RAY_TOLERANCE
 from distlp.result import Status
 from distlp.runtime.executor import Executor
@@ -95,7 +96,7 @@ class RaySearch:
 
 def status_of_empty_lines(executor: Executor, test: StoppingTest) -> Status | None:
     """A line without entries may be a proof by itself. This uses up the candidate, so it comes before the start."""
-    counts = np.sum(executor.on_tiles(worker.mark_empty_lines, 0.0 if test.guard else _ROUNDED_ZERO), axis=0)
+    counts = executor.reduce(np.add, worker.mark_empty_lines, 0.0 if test.guard else _ROUNDED_ZERO)
     return next((STATUS_OF[axis] for axis in Axis if counts[axis] and proves(executor, Ray(axis), exactly=True)), None)
 
 
@@ -133,7 +134,7 @@ def proves(executor: Executor, ray: Ray, *, exactly: bool = False) -> bool:
         return False
     tries = [replace(ray, cutoff=level * math.sqrt(first[RayStats.SQUARED_LENGTH])) for level in _NOISE_LEVELS]
     for cleared in tries + [replace(each, is_exact=False) for each in tries if not exactly]:
-        if not cleared.is_exact and not any(executor.on_tiles(worker.mark_negligibly_met_lines, cleared)):
+        if not cleared.is_exact and not executor.reduce(max, worker.mark_negligibly_met_lines, cleared):
             continue
         if is_proof(_measure(executor, cleared, thorough=True)):
             executor.on_tiles(worker.make_candidate, cleared)
@@ -161,7 +162,8 @@ def _holds_to(tolerance: float, totals: list[float]) -> bool:
 
 
 def _measure(executor: Executor, ray: Ray, *, thorough: bool) -> list[float]:
-    partials = np.array(executor.on_tiles(worker.measure, ray, thorough=thorough))
-    totals = partials.sum(axis=0)
-    totals[RayStats.WORST] = partials[:, RayStats.WORST].max()
-    return [float(item) for item in totals]
+    return [float(item) for item in executor.reduce(_combined, worker.measure, ray, thorough=thorough)]
+
+
+def _combined(totals: Floats, others: Floats) -> Floats:
+    return np.where(np.arange(totals.size) == RayStats.WORST, np.maximum(totals, others), totals + others)

@@ -2,9 +2,8 @@
 
 import math
 from dataclasses import dataclass
+from operator import add
 from typing import ClassVar
-
-import numpy as np
 
 from distlp.kernels.interface import StepSizes
 from distlp.linalg.vectors import PRECONDITIONER, Vector
@@ -19,7 +18,7 @@ from distlp.methods.state import RunState
 from distlp.methods.termination.kkt import KktResiduals
 from distlp.model.axis import Axis
 from distlp.model.norms import Norms
-from distlp.runtime.executor import Executor
+from distlp.runtime.executor import Executor, first
 from distlp.system.budget import Budget
 
 NEW_FRACTION = 0.4
@@ -51,24 +50,23 @@ class Halpern:
 
     def start(self) -> KktResiduals:
         self._run.step_size = SAFE_STEP
-        return KktResiduals.from_sums(self._executor.on_tiles(iterates.start), self._norms)
+        return KktResiduals.from_sums(self._executor.reduce(add, iterates.start), self._norms)
 
     def advance(self, steps: int, *, then_check: bool) -> KktResiduals | None:
         run = self._run
         if self._state.owes_norm and not self._budget.stop_reason():
             run.anchor_error = self._choose_step_size()
         sizes = StepSizes(tau=run.step_size / run.primal_weight, sigma=run.step_size * run.primal_weight)
-        partials = self._executor.on_tiles(
-            worker.advance, sizes, range(run.age, run.age + steps), then_check=then_check
-        )
-        return KktResiduals.from_sums(partials, self._norms) if then_check else None
+        ages = range(run.age, run.age + steps)
+        sums = self._executor.reduce(add if then_check else first, worker.advance, sizes, ages, then_check=then_check)
+        return None if sums is None else KktResiduals.from_sums(sums, self._norms)
 
     def error(self, kkt: KktResiduals) -> float:
         return kkt.fixed_point_error(self._run.step_size, self._run.primal_weight)
 
     def adapt(self) -> None:
         run, kkt, epoch_length = self._run, self._run.stats.kkt, self._run.age + 1
-        sums = np.sum(self._executor.on_tiles(fitted_steps.measure_displacement, epoch_length), axis=0).tolist()
+        sums = self._executor.reduce(add, fitted_steps.measure_displacement, epoch_length).tolist()
         means = [displacement / scale if scale > 0 else 0.0 for displacement, scale in sums]
         least = LEAST_DISTANCE if run.stats.iterations - run.first_iteration < _LATE else LATE_LEAST_DISTANCE
         mixtures = None if run.keeps_preconditioner else [_mixture(mean, least) for mean in means]
@@ -93,9 +91,9 @@ class Halpern:
         state = self._state
         self._run.step_size = longest_step(self._executor, self._budget) if state.estimates_norm else SAFE_STEP
         state.owes_norm = state.estimates_norm and self._budget.stop_reason() is not None
-        first = self.advance(0, then_check=True)
-        assert first is not None
-        return self.error(first)
+        at_anchor = self.advance(0, then_check=True)
+        assert at_anchor is not None
+        return self.error(at_anchor)
 
 
 def _mixture(mean_displacement: float, least: float) -> Mixture:

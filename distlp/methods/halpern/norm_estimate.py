@@ -1,6 +1,7 @@
 """The step size. Scaling bounds the norm of |A| by 1, and where signs cancel, that of A is well below it."""
 
 import math
+from operator import add
 
 import numpy as np
 
@@ -38,11 +39,11 @@ def _estimate_norm(executor: Executor, budget: Budget) -> float:
 
     Its estimates rise towards the norm. Whenever they cannot be trusted, the known bound stands in.
     """
-    previous, length = 1.0, math.sqrt(sum(executor.on_tiles(bidiagonal.start)))
+    previous, length = 1.0, math.sqrt(executor.reduce(add, bidiagonal.start))
     diagonals: list[float] = []
     while length > 0 and not budget.stop_reason():
         # u <- A v - alpha u, with neither vector stored normalised
-        square = sum(executor.on_tiles(bidiagonal.extend, len(diagonals), 1 / length, -length / previous))
+        square = executor.reduce(add, bidiagonal.extend, len(diagonals), 1 / length, -length / previous)
         previous, length = length, math.sqrt(square)
         if not math.isfinite(length):
             break

@@ -1,6 +1,7 @@
 """Classic PDLP (Applegate et al., arXiv 2106.04756), restarted on the KKT error (Lu and Yang, arXiv 2311.12180)."""
 
 import math
+from operator import add
 from typing import ClassVar
 
 import numpy as np
@@ -13,7 +14,7 @@ from distlp.methods.restart import ErrorDecay, RestartRule
 from distlp.methods.state import RunState
 from distlp.methods.termination.kkt import KktResiduals
 from distlp.model.norms import Norms
-from distlp.runtime.executor import Executor
+from distlp.runtime.executor import Executor, first
 from distlp.system.budget import Budget
 
 _LEAST_DISPLACEMENT = 1e-10
@@ -37,21 +38,21 @@ class Pdlp:
 
     def advance(self, steps: int, *, then_check: bool) -> KktResiduals | None:
         run = self._run
-        answers = self._executor.run(worker.take_steps, run.step_size, run.method, run.primal_weight, steps)
-        run.step_size, run.method = answers[0]
+        arguments = run.step_size, run.method, run.primal_weight, steps
+        ((run.step_size, run.method),) = self._executor.call(worker.take_steps, arguments, combine=first)
         if not then_check:
             return None
         current, average = self._measure(ITERATE), self._measure(AVERAGE)
         return average if self.error(average) <= self.error(current) else self._measure(ITERATE)
 
     def _measure(self, vector: Vector) -> KktResiduals:
-        return KktResiduals.from_sums(self._executor.on_tiles(worker.measure, vector), self._norms)
+        return KktResiduals.from_sums(self._executor.reduce(add, worker.measure, vector), self._norms)
 
     def error(self, kkt: KktResiduals) -> float:
         return kkt.kkt_error(self._run.primal_weight)
 
     def adapt(self) -> None:
-        dual, primal = np.sqrt(np.sum(self._executor.on_tiles(worker.squared_displacement), axis=0)).tolist()
+        dual, primal = np.sqrt(self._executor.reduce(add, worker.squared_displacement)).tolist()
         least = min(dual / self._norms.least_dual, primal / self._norms.least_primal)
         if least > _LEAST_DISPLACEMENT and max(dual, primal) < math.inf:
             self._run.primal_weight = bounded(math.sqrt(self._run.primal_weight * dual / primal))

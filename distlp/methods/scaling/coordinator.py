@@ -5,6 +5,7 @@ bounds that are huge only to be out of the way.
 """
 
 import math
+from operator import add
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from distlp.methods.scaling import magnitudes, worker
 from distlp.methods.scaling.magnitudes import EXPONENTS, FAR, ROUNDED_ZERO, Magnitudes, quantile
 from distlp.model.axis import Axis
 from distlp.model.norms import Norms
-from distlp.runtime.executor import Executor
+from distlp.runtime.executor import Executor, add_each
 from distlp.system.budget import Budget
 
 _WIDE_PASSES, _NARROW_PASSES = 2, 2
@@ -36,7 +37,7 @@ def precondition(executor: Executor, budget: Budget) -> tuple[Norms, float]:
     executor.on_tiles(worker.begin)
     _find_scales(executor, budget)
     for _ in range(_RUIZ_PASSES):
-        if budget.stop_reason() or max(executor.on_tiles(worker.equilibrate)) == 0.0:
+        if budget.stop_reason() or executor.reduce(max, worker.equilibrate) == 0.0:
             break
     executor.on_tiles(worker.finish)
     return norms_and_weight(executor)
@@ -52,7 +53,7 @@ def norms_and_weight(executor: Executor) -> tuple[Norms, float]:
     primal, dual = _expected_sizes(rows, columns, costs)
     bounds = rows + columns
     least_primal = min(math.sqrt(bounds.forced), bounds.norm) or bounds.least or primal
-    norm_of_bounds, norm_of_costs = np.sqrt(np.sum(executor.on_tiles(magnitudes.squared_norms), axis=0)).tolist()
+    norm_of_bounds, norm_of_costs = np.sqrt(executor.reduce(add, magnitudes.squared_norms)).tolist()
     norms = Norms(norm_of_bounds, norm_of_costs, least_primal=least_primal, least_dual=costs.least or dual)
     return norms, bounded(dual / primal)
 
@@ -78,17 +79,21 @@ def _find_scales(executor: Executor, budget: Budget) -> None:
         return
     typical = [_typical(executor, each) for each in Axis]
     for axis in Axis.COLS, Axis.ROWS:
-        if all(typical) and not budget.stop_reason() and any(executor.on_tiles(worker.lift, axis, typical)):
+        if all(typical) and not budget.stop_reason() and executor.reduce(max, worker.lift, axis, typical):
             _centre(executor, budget, axis.other, is_odd=is_odd)
             typical = [_typical(executor, each) for each in Axis]
 
 
 def _has_odd_units(executor: Executor) -> bool:
     for axis in Axis:
-        least, greatest = zip(*executor.on_tiles(worker.range_of_maxima, axis), strict=True)
-        if max(greatest) > _ODD_SPREAD * min(least):
+        least, greatest = executor.reduce(_widest, worker.range_of_maxima, axis)
+        if greatest > _ODD_SPREAD * least:
             return True
     return False
+
+
+def _widest(one: tuple[float, float], other: tuple[float, float]) -> tuple[float, float]:
+    return min(one[0], other[0]), max(one[1], other[1])
 
 
 def _centre(executor: Executor, budget: Budget, first: Axis, *, is_odd: bool) -> bool:
@@ -104,8 +109,8 @@ def _centre(executor: Executor, budget: Budget, first: Axis, *, is_odd: bool) ->
             if is_first:  # what is negligible in a line can be told only from its largest entry
                 executor.on_tiles(worker.normalise, axis)
             if is_first or is_odd or any(has_floors.values()):
-                has_floors[axis] = any(executor.on_tiles(worker.set_floors, axis, negligible))
-            changes += executor.on_tiles(worker.centre, axis, root, has_floors=has_floors[axis])
+                has_floors[axis] = executor.reduce(max, worker.set_floors, axis, negligible)
+            changes.append(executor.reduce(max, worker.centre, axis, root, has_floors=has_floors[axis]))
             if max(changes) > _UNCHANGED and (typical := _typical(executor, axis)):
                 executor.on_tiles(worker.pull, axis, typical)
         return max(changes)
@@ -122,13 +127,12 @@ def _centre(executor: Executor, budget: Budget, first: Axis, *, is_odd: bool) ->
 
 def _typical(executor: Executor, axis: Axis) -> float:
     """The median of the scaled bounds or costs, rounded down to a power of two; or zero if there are none."""
-    counts = np.sum(executor.on_tiles(worker.count_data, axis), axis=0)
+    counts = executor.reduce(add, worker.count_data, axis)
     return 2.0 ** (quantile(counts, 0.5) - EXPONENTS // 2 + 1) if counts.any() else 0.0
 
 
 def _collect(executor: Executor, zero: float, huge_cost: float = math.inf) -> list[Magnitudes]:
-    partials = executor.on_tiles(magnitudes.collect, zero, huge_cost)
-    rows, columns, costs = (sum(each, Magnitudes()) for each in zip(*partials, strict=True))
+    rows, columns, costs = executor.reduce(add_each, magnitudes.collect, zero, huge_cost)
     if huge_cost == math.inf and columns.least and costs.squares.max() > (FAR * costs.median) ** 2:
         return _collect(executor, zero, FAR * costs.median)
     return [rows, columns, costs]

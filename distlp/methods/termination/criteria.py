@@ -4,10 +4,11 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
+from operator import add
 
 from distlp.linalg.tile import Tile
 from distlp.methods.termination.guard import GuardSum, tally
-from distlp.methods.termination.kkt import IterationStats, KktResiduals, add_up
+from distlp.methods.termination.kkt import IterationStats, KktResiduals
 from distlp.model.axis import Axis
 from distlp.model.pieces import Floats
 from distlp.model.tolerances import GUARD_FACTOR, NEGLIGIBLE_FRACTION, ZERO_OBJECTIVE, objective_floors, waiving_factor
@@ -114,7 +115,7 @@ class StoppingTest:
         """Hold each row and column of the candidate against its own size."""
         worst, line_tol = GuardStatus.MET, self.line_tolerance(kkt)
         for axis in self.guarded_axes(kkt):
-            sums = add_up(executor.on_tiles(count, axis, line_tol))
+            sums = executor.reduce(add, count, axis, line_tol).tolist()
             scale = min(self.objective_scale(kkt), self.objective_scale(kkt, axis))
             worst = max(worst, _status_of_lines(sums, scale, line_tol / GUARD_FACTOR))
             if worst is GuardStatus.VIOLATED:

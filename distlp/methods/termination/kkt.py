@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -57,8 +56,8 @@ class KktResiduals:
     """About how much the columns outside a working set could still take off the objective."""
 
     @classmethod
-    def from_sums(cls, partials: Iterable[Floats | None], norms: Norms) -> KktResiduals:
-        sums = add_up(partials)
+    def from_sums(cls, totals: Floats, norms: Norms) -> KktResiduals:
+        sums = totals.tolist()
         primal, dual = sums[Sum.PRIMAL_OBJECTIVE] + norms.constant, sums[Sum.DUAL_OBJECTIVE] + norms.constant
         rows, columns = math.sqrt(sums[Sum.SCALED_PRIMAL_RESIDUAL]), math.sqrt(sums[Sum.SCALED_DUAL_RESIDUAL])
         x, y = math.sqrt(sums[Sum.PRIMAL_SIZE]), math.sqrt(sums[Sum.DUAL_SIZE])
@@ -143,9 +142,3 @@ class IterationStats:
 
 def _fraction(part: float, rest: float) -> float:
     return part / (part + rest) if part else 0.0
-
-
-def add_up(partials: Iterable[Floats | None]) -> list[float]:
-    """The ranks' sums, added in rank order so that a run repeats bit for bit."""
-    columns = zip(*(each.tolist() for each in partials if each is not None), strict=True)
-    return [sum(column) for column in columns]

@@ -8,6 +8,7 @@ price has yet to grow.
 
 from dataclasses import replace
 from functools import partial
+from operator import add
 
 from distlp.methods import iterates
 from distlp.methods.iterates import Snapshot
@@ -68,10 +69,10 @@ def _repair(
         for _ in range(_ROUNDS):
             if budget.stop_reason():
                 return None
-            if not any(executor.on_tiles(repair_worker.mark, axis, line_tol)):
+            if not executor.reduce(max, repair_worker.mark, axis, line_tol):
                 break
             executor.on_tiles(repair_worker.move, axis)
-    return KktResiduals.from_sums(executor.on_tiles(iterates.measure), state.norms)
+    return KktResiduals.from_sums(executor.reduce(add, iterates.measure), state.norms)
 
 
 def _undo_repair(executor: Executor) -> None:

@@ -5,10 +5,11 @@ Each pricing pass measures the point on the whole problem, so the answer means w
 
 import logging
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Concatenate
+from operator import add
+from typing import Any, Concatenate
 
 import numpy as np
 
@@ -28,7 +29,7 @@ from distlp.model.norms import Norms
 from distlp.model.pieces import Floats
 from distlp.options import Device
 from distlp.result import Status
-from distlp.runtime.executor import Answer, Arguments, Executor
+from distlp.runtime.executor import Answer, Arguments, Executor, add_each, first
 
 logger = logging.getLogger(__name__)
 
@@ -49,11 +50,17 @@ _WORK_PER_RANK = 150_000
 
 def on_working_sets(
     executor: Executor,
+    combine: Callable[[Any, Any], Any],
     function: Callable[Concatenate[WorkingSet, Arguments], Answer],
     *args: Arguments.args,
     **kwargs: Arguments.kwargs,
-) -> list[Answer]:
-    return executor.run(worker.call, partial(function, **kwargs), *args)
+) -> Answer:
+    """Like `Executor.reduce`, for a method of each rank's working set."""
+    return executor.call(worker.call, (partial(function, **kwargs), *args), combine=combine)[0]
+
+
+def _combined_sizes(one: tuple[int, int, int], other: tuple[int, int, int]) -> tuple[int, int, int]:
+    return one[0] + other[0], max(one[1], other[1]), one[2] + other[2]
 
 
 class WorkingSetMethod:
@@ -83,11 +90,11 @@ class WorkingSetMethod:
 
     def _open(self, after: IterationStats, weight: float | None) -> bool:
         per_row = self._size.first_per_row
-        if not self._fits(max(self._executor.run(worker.count_moved)), per_row):
+        if not self._fits(self._executor.call(worker.count_moved, (), combine=max)[0], per_row):
             logger.info("the warm start uses too many columns for a working set; going on with all columns")
             self.give_up()
             return False
-        norms = Norms(*np.sqrt(np.sum(self._executor.run(worker.open_working_set), axis=0)).tolist())
+        norms = Norms(*np.sqrt(self._executor.call(worker.open_working_set, (), combine=add)[0]).tolist())
         state = WorkingSetState(
             per_row=per_row,
             inner_tol=self._test.tol / 2,
@@ -120,8 +127,8 @@ class WorkingSetMethod:
             stop = stop or (None if stats.kkt.is_finite else Status.NUMERICAL_ERROR)
             if stop or (is_priced and self._test.passes_norms(stats.kkt)):
                 chosen = state.best if stop and state.best else stats
-                partials = on_working_sets(executor, WorkingSet.measure_whole, best=stop is not None)
-                kkt = self._completed(partials, chosen.kkt)
+                sums = on_working_sets(executor, add, WorkingSet.measure_whole, best=stop is not None)
+                kkt = self._completed(sums, chosen.kkt)
                 is_confirmed = chosen is stats and state.inner_status is Status.OPTIMAL
                 if status := (Status.OPTIMAL if self._is_optimal(kkt, is_confirmed=is_confirmed) else stop):
                     return status, replace(stats, kkt=kkt)
@@ -134,32 +141,32 @@ class WorkingSetMethod:
         """A violated line is excused only if the restricted LP's status, with its repair, has confirmed that."""
         return self._test.holds(self._executor, kkt, GuardStatus.EXCUSED if is_confirmed else GuardStatus.MET)
 
-    def _completed(self, partials: Iterable[Floats], known: KktResiduals) -> KktResiduals:
+    def _completed(self, sums: Floats, known: KktResiduals) -> KktResiduals:
         """The whole problem is not scaled, so what needs a scaling or a pricing pass is taken from `known`."""
-        whole = KktResiduals.from_sums(partials, self._state.norms)
+        whole = KktResiduals.from_sums(sums, self._state.norms)
         return replace(whole.in_scaled_space_of(known), outside_improvement=known.outside_improvement)
 
     def _renew(self, stats: IterationStats, *, is_settled: bool) -> bool:
         """Give the ranks the next restricted LP, unless it would not pay."""
         state = self._state
-        partials = on_working_sets(
+        size, largest, new = on_working_sets(
             self._executor,
+            _combined_sizes,
             WorkingSet.renew,
             keep_resting=state.keeps_resting,
             sampled=self._sampled(stats),
             seed=state.rounds,
         )
-        sizes, new = zip(*partials, strict=True)
-        if state.inner_status is Status.OPTIMAL and (is_settled or not any(new)):
+        if state.inner_status is Status.OPTIMAL and (is_settled or not new):
             state.inner_tol /= 4  # the columns are right, so it is accuracy that is lacking
-        rank_count = self._rank_count(sum(sizes))
-        too_many = sum(sizes) > self._size.largest_set and state.rounds > 0
+        rank_count = self._rank_count(size)
+        too_many = size > self._size.largest_set and state.rounds > 0
         fruitless = state.failed_rays > _MOST_FAILED_RAYS
-        if too_many or fruitless or not self._fits(max(*sizes, sum(sizes) / rank_count), state.per_row):
-            logger.info(f"a working set of {sum(sizes):,} columns no longer pays; going on with all columns")
+        if too_many or fruitless or not self._fits(max(largest, size / rank_count), state.per_row):
+            logger.info(f"a working set of {size:,} columns no longer pays; going on with all columns")
             return False
-        logger.debug("%d columns on %d ranks, %d of them new", sum(sizes), rank_count, sum(new))
-        self.restrict(sum(sizes))
+        logger.debug("%d columns on %d ranks, %d of them new", size, rank_count, new)
+        self.restrict(size)
         return True
 
     def restrict(self, columns: int) -> None:
@@ -170,10 +177,10 @@ class WorkingSetMethod:
     def _ray_holds_for_all_columns(self, status: Status) -> bool:
         """If the restricted LP's ray fails, price it instead: the columns that break it are those needed."""
         state, axis = self._state, AXIS_OF[status]
-        on_working_sets(self._executor, WorkingSet.spread, CANDIDATE, x_is_ray=axis is Axis.COLS)
+        on_working_sets(self._executor, first, WorkingSet.spread, CANDIDATE, x_is_ray=axis is Axis.COLS)
         if proves(self._executor, Ray(axis), exactly=True):
             return True
-        on_working_sets(self._executor, WorkingSet.price_ray, axis, state.per_row)
+        on_working_sets(self._executor, first, WorkingSet.price_ray, axis, state.per_row)
         state.keeps_resting, state.primal_weight = True, None
         state.failed_rays += 1
         state.round_steps *= _ROUND_GROWTH
@@ -183,21 +190,21 @@ class WorkingSetMethod:
         """The check on the whole problem."""
         state, self.passes = self._state, self.passes + 1
         with self._budget.stopwatch(Phase.PRICING):
-            partials = on_working_sets(self._executor, WorkingSet.price, state.per_row)
+            sums, squared_improvement = on_working_sets(self._executor, add_each, WorkingSet.price, state.per_row)
         # Columns outside are at rest, so the objective's error gives them no weight. About one for each row
         # could come in, and by Cauchy-Schwarz this is what those would be worth.
-        improvement = math.sqrt(max(self._size.rows, 1) * sum(each.outside_improvement for each in partials))
+        improvement = math.sqrt(max(self._size.rows, 1) * squared_improvement)
         known = replace(state.last.kkt, outside_improvement=improvement)
         if not state.rounds:  # there is no scaling yet
-            shortfall = on_working_sets(self._executor, WorkingSet.shortfall)[0]
+            shortfall = on_working_sets(self._executor, first, WorkingSet.shortfall)
             known = replace(known, primal_infeasibility=shortfall, dual_infeasibility=0.0)
             known = replace(known, expected_objective=0.0, primal_presence=0.0, dual_presence=0.0)
-        kkt = self._completed([each.sums for each in partials], known)
+        kkt = self._completed(sums, known)
         stats = replace(state.last, kkt=kkt, primal_weight=state.last.primal_weight or state.primal_weight or 0.0)
         self._context.observe(stats)
         if self._test.improves(stats, state.best):
             state.best = stats
-            on_working_sets(self._executor, WorkingSet.remember)
+            on_working_sets(self._executor, first, WorkingSet.remember)
         self._adapt(self._test.error(kkt))
         return stats
 

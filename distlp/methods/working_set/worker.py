@@ -5,7 +5,6 @@ columns, shares none of them, and is on the CPU; the restricted one may be on an
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,6 +13,7 @@ from distlp.kernels.cpu import pricing
 from distlp.kernels.cpu.backend import CpuBackend
 from distlp.kernels.cpu.pricing import Point, Priced, Shortlists
 from distlp.kernels.interface import Sum
+from distlp.linalg.collectives import all_gather, all_reduce
 from distlp.linalg.communicator import Communicator, SingleRank, World
 from distlp.linalg.space import STEPPING
 from distlp.linalg.tile import Tile
@@ -37,14 +37,6 @@ TABLES = {"set_cols": ("x", "cost"), "best_set_cols": ("x",), "set_rows": ("y", 
 _PRICED = COST | BOUNDS | MATRIX
 
 
-@dataclass(frozen=True)
-class Pricing:
-    sums: Floats
-    """This rank's terms of the whole problem's sums."""
-    outside_improvement: float
-    """As in `Priced`."""
-
-
 class WorkingSet:
     def __init__(self, whole: Tile, row_count: int, world: World, meter: Meter) -> None:
         assert isinstance(whole.backend, CpuBackend)
@@ -65,7 +57,7 @@ class WorkingSet:
                 self._rest_objective += float(np.broadcast_to(part.vectors.cost * rest, part.length).sum())
                 all_zero = False
         self._rest_activity = np.zeros(minor.length)
-        if any(self._world.all_to_all([not all_zero] * self._world.size)):
+        if all_reduce(self._world, not all_zero, max):
             self.spread(CANDIDATE)
             (rows,) = whole.A.multiply(Axis.ROWS, CANDIDATE)
             self._rest_activity[:] = rows.vectors.product
@@ -79,9 +71,7 @@ class WorkingSet:
     def _of_all_rows(self, vectors: list[Floats]) -> Floats:
         """Vectors of this rank's rows, completed by the other ranks and in global order."""
         owned, whole = slice(self.whole.minor_part.first_owned, None), np.empty((len(vectors), self._y.size))
-        for rows, values in self._world.all_to_all(
-            [(self._rows[owned], np.stack(vectors)[:, owned])] * self._world.size
-        ):
+        for rows, values in all_gather(self._world, (self._rows[owned], np.stack(vectors)[:, owned])):
             whole[:, rows] = values
         return whole
 
@@ -139,8 +129,8 @@ class WorkingSet:
         else:
             self._x = np.zeros_like(self._x)
 
-    def price(self, per_row: int, cost_weight: float = 1.0) -> Pricing:
-        """Measure the current point on the whole problem, and list each row's best `per_row` columns."""
+    def price(self, per_row: int, cost_weight: float = 1.0) -> tuple[Floats, float]:
+        """List each row's best `per_row` columns. Returns this rank's sums, and its `OUTSIDE_IMPROVEMENT`."""
         backend, minor = self._backend, self.whole.minor_part
         minor.vectors.candidate[:] = self._y[self._rows]
         minor.vectors.product[:] = self._rest_activity + self._activity[self._rows]
@@ -155,8 +145,7 @@ class WorkingSet:
             lines, operands, first = part.matrix.lines, part.vectors.operands, part.lines.start
             backend.on_threads(pricing.price, lines, operands, point, cost_weight, column_status, first, lists)
             wanted.append(part.lines.start + np.flatnonzero(column_status == pricing.WANTED))
-        # Every rank lists its own best for a shared row.
-        shared = lists.best(slice(minor.shared), -(-per_row // self._world.size))
+        shared = self._best_for_shared_rows(lists, per_row)
         self._listed = np.concatenate([shared, lists.best(slice(minor.shared, None), per_row), *wanted])
         priced = lists.sums.sum(axis=0)
         sums[Sum.PRIMAL_OBJECTIVE] += self._rest_objective + (self._cost * self._x).sum()
@@ -164,7 +153,17 @@ class WorkingSet:
         sums[Sum.DUAL_RESIDUAL] += priced[Priced.RESIDUAL]
         sums[Sum.COLUMN_GAP] += priced[Priced.COLUMN_GAP]
         sums[Sum.OBJECTIVE_TERMS] += priced[Priced.OBJECTIVE_TERMS]
-        return Pricing(sums, float(priced[Priced.OUTSIDE_IMPROVEMENT]))
+        return sums, float(priced[Priced.OUTSIDE_IMPROVEMENT])
+
+    def _best_for_shared_rows(self, lists: Shortlists, per_row: int) -> Indices:
+        """The ranks divide a row's places. If they outnumber those, the ranks with the same place compete for it."""
+        world, shared = self._world, self.whole.minor_part.shared
+        if world.size > per_row:
+            # Complex numbers are ordered by their real parts first, so the rank breaks ties.
+            bids = lists.scores[:, :shared].min(axis=(0, 2)) + 1j * world.rank
+            winners = all_reduce(world, bids, np.minimum, range(world.rank % per_row, world.size, per_row)).imag
+            lists.scores[:, :shared][:, winners != world.rank] = np.inf
+        return lists.best(slice(shared), -(-per_row // world.size))
 
     def shortfall(self) -> float:
         """The root mean square of the violations of the rows that zero does not meet, each relative to its bound."""
@@ -175,15 +174,16 @@ class WorkingSet:
     def _point(self) -> Point:
         """A row is no larger than a bound that forces it off zero, nor than its part of the objective allows."""
         forced = np.abs(np.clip(0.0, *self._row_bounds))
-        spent = self._world.all_to_all([float(np.abs(self._cost * self._x).sum())] * self._world.size)
-        cost_load = max(self._y.size, 1) / (sum(spent) + float((np.abs(self._y) * forced).sum()) or 1.0)
+        spent = all_reduce(self._world, float(np.abs(self._cost * self._x).sum()))
+        cost_load = max(self._y.size, 1) / (spent + float((np.abs(self._y) * forced).sum()) or 1.0)
         loads = cost_load * np.abs(self._y) + np.divide(1.0, forced, out=np.zeros_like(forced), where=forced > 0.0)
         return Point(self.whole.minor_part.vectors.candidate, self._members, self._x, loads[self._rows], cost_load)
 
-    def renew(self, *, keep_resting: bool, sampled: float, seed: int) -> tuple[int, int]:
+    def renew(self, *, keep_resting: bool, sampled: float, seed: int) -> tuple[int, int, int]:
         """Take in the listed columns, and a random fraction `sampled` of all.
 
-        Returns the set's size, and how many of its columns are new."""
+        Returns the set's size, once for the ranks' sum and once for their maximum, and how many columns are new.
+        """
         kept = slice(None) if keep_resting else self._x != 0
         count = self.whole[Axis.COLS].length
         sample = np.random.default_rng([seed, self._world.rank]).integers(max(count, 1), size=int(sampled * count))
@@ -192,7 +192,7 @@ class WorkingSet:
         x = np.zeros(members.size)
         x[np.searchsorted(members, self._members[kept])] = self._x[kept]
         self._members, self._x = members, x
-        return members.size, int(new)
+        return members.size, members.size, int(new)
 
     def restriction(self, rank_count: int, device: Device, threads: int) -> Restriction:
         """The transform to the LP on the set's columns, which the first `rank_count` ranks are to hold."""

@@ -1,41 +1,51 @@
-"""All-reduce between hosts, over the workers' channels."""
+"""Communication between hosts, over the workers' channels, in a logarithmic number of rounds."""
 
-from collections.abc import Sequence
-from itertools import pairwise
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
+from distlp.linalg import collectives
+from distlp.linalg.communicator import Links
 from distlp.model.pieces import Floats
-from distlp.runtime.transports.channels import Channels
 
-_SHORT_VECTOR = 1 << 14
-"""Up to this length, a second hop would cost more than sending the whole vector to everyone."""
+SHORT_VECTOR = 1 << 14
+"""Up to this length, half as many rounds are worth sending the whole vector in each."""
 
 
 class DaskCommunicator:
-    def __init__(self, channels: Channels, ranks: Sequence[int]) -> None:
-        self._channels, self._ranks = channels, ranks
+    def __init__(self, links: Links, ranks: Sequence[int]) -> None:
+        self._links, self._ranks, self._position = links, ranks, ranks.index(links.rank)
 
     def all_reduce(self, vector: Floats, *, largest: bool = False) -> None:
-        members = len(self._ranks)
-        if members == 2 or vector.size <= _SHORT_VECTOR:
-            reduce_in_order(self._channels.all_to_all(self._ranks, [vector.copy()] * members), vector, largest=largest)
-            return
-        slices = even_slices(vector.size, members)
-        terms = self._channels.all_to_all(self._ranks, [vector[part].copy() for part in slices])
-        reduced = np.empty_like(terms[0])
-        reduce_in_order(terms, reduced, largest=largest)
-        for part, values in zip(slices, self._channels.all_to_all(self._ranks, [reduced] * members), strict=True):
-            vector[part] = values
+        combine = np.maximum if largest else np.add
+        if len(self._ranks) == 2 or vector.size <= SHORT_VECTOR:
+            vector[:] = collectives.all_reduce(self._links, vector.copy(), combine, self._ranks)
+        else:
+            self._scatter_and_gather(vector, combine)
 
+    def swap(self, outgoing: Mapping[int, Floats], incoming: Mapping[int, Floats]) -> None:
+        received = self._links.send_receive({rank: each.copy() for rank, each in outgoing.items()}, list(incoming))
+        for target, values in zip(incoming.values(), received, strict=True):
+            target[:] = values
 
-def reduce_in_order(terms: Sequence[Floats], out: Floats, *, largest: bool) -> None:
-    """Rank order gives every member, on every run and over either transport, the same bits."""
-    combine = np.maximum if largest else np.add
-    combine(terms[0], terms[1], out=out)
-    for term in terms[2:]:
-        combine(out, term, out=out)
+    def _scatter_and_gather(self, vector: Floats, combine: Any) -> None:
+        """Reduce-scatter, then all-gather, by halving for any number of members (Träff, arXiv 2410.14234).
 
+        Each member has the vector in blocks, its own first. It sends no more than a ring would.
+        """
+        members, position = len(self._ranks), self._position
+        edges = vector.size * (position + np.arange(members + 1)) // members
+        blocks, starts, halvings, count = np.roll(vector, -edges[0]), (edges - edges[0]).tolist(), [], members
+        while count > 1:
+            halvings.append((count, count := (count + 1) // 2))
+        for before, after in halvings:
+            received = self._shift(blocks[starts[after] : starts[before]], after)
+            combine(blocks[: received.size], received, out=blocks[: received.size])
+        for before, after in reversed(halvings):
+            blocks[starts[after] : starts[before]] = self._shift(blocks[: starts[before - after]], -after)
+        vector[:] = np.roll(blocks, edges[0])
 
-def even_slices(length: int, count: int) -> list[slice]:
-    return [slice(*ends) for ends in pairwise(length * number // count for number in range(count + 1))]
+    def _shift(self, values: Floats, distance: int) -> Floats:
+        ahead, behind = (self._ranks[(self._position + each) % len(self._ranks)] for each in (distance, -distance))
+        return self._links.send_receive({ahead: values.copy()}, [behind])[0]

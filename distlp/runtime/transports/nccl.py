@@ -1,17 +1,20 @@
-"""All-reduce between GPUs, queued on the stream that the kernels use.
+"""Communication between GPUs, queued on the stream that the kernels use.
 
 NCCL waits for a lost peer for ever, in its constructor and on the device. So each communicator has a keeper,
 a thread that makes it, watches it for errors and aborts it, while the session's own thread stays free to give up.
 """
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Future, wait
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from distlp.kernels.interface import Array
+from distlp.linalg.collectives import all_reduce
+from distlp.linalg.communicator import Traffic
 from distlp.messages.errors import ClusterError
 from distlp.runtime.transports.channels import Aborted, Channels
 
@@ -42,17 +45,18 @@ class AbortFlag:
 
 
 class NcclCommunicator:
-    def __init__(self, channels: Channels, ranks: Sequence[int], abort_flag: AbortFlag) -> None:
+    def __init__(self, channels: Channels, ranks: Sequence[int], abort_flag: AbortFlag, traffic: Traffic) -> None:
         """All of `ranks` call this together."""
         import cupy
         from cupy.cuda import nccl
 
         self._cupy, self._nccl, self._abort_flag = cupy, nccl, abort_flag
-        self._in_use = threading.Lock()
+        self._in_use, self._traffic = threading.Lock(), traffic
+        self._positions = {rank: position for position, rank in enumerate(ranks)}
         position, device = ranks.index(channels.rank), cupy.cuda.runtime.getDevice()
         # The id names a listener in the process that makes it. A rank that fails before here sends nothing,
         # so the exchange also confirms that every member is about to enter the constructor.
-        identity = channels.all_to_all(ranks, [nccl.get_unique_id() if position == 0 else None] * len(ranks))[0]
+        identity = all_reduce(channels, nccl.get_unique_id() if position == 0 else b"", ranks=ranks)
         made: Future[Any] = Future()
         arguments = made, device, len(ranks), identity, position
         threading.Thread(target=self._keep, args=arguments, name="distlp-nccl", daemon=True).start()
@@ -62,15 +66,35 @@ class NcclCommunicator:
         self._try_out(len(ranks), position)
 
     def all_reduce(self, vector: Array, *, largest: bool = False) -> None:
-        if vector.dtype != np.float64 or not vector.flags.c_contiguous:
-            raise TypeError("only a contiguous float64 vector can be all-reduced")
-        nccl, address, stream = self._nccl, vector.data.ptr, self._cupy.cuda.get_current_stream()
+        nccl, address, members = self._nccl, _address_of(vector), len(self._positions)
         operation = nccl.NCCL_MAX if largest else nccl.NCCL_SUM
+        with self._queueing() as stream:
+            self._communicator.allReduce(address, address, vector.size, nccl.NCCL_FLOAT64, operation, stream)
+        # NCCL does not tell what its own algorithm sends, so this is what a ring would.
+        self._traffic.bytes_sent += 2 * vector.nbytes * (members - 1) // members
+        self._traffic.messages += 1
+
+    def swap(self, outgoing: Mapping[int, Array], incoming: Mapping[int, Array]) -> None:
+        nccl, communicator = self._nccl, self._communicator
+        with self._queueing() as stream:
+            nccl.groupStart()  # only within a group do sends and receives not wait for each other
+            try:
+                for queue, vectors in ((communicator.send, outgoing), (communicator.recv, incoming)):
+                    for rank, vector in vectors.items():
+                        queue(_address_of(vector), vector.size, nccl.NCCL_FLOAT64, self._positions[rank], stream)
+            finally:
+                nccl.groupEnd()
+        self._traffic.bytes_sent += sum(vector.nbytes for vector in outgoing.values())
+        self._traffic.messages += len(outgoing)
+
+    @contextmanager
+    def _queueing(self) -> Iterator[int]:
+        """Gives the stream, and keeps the communicator from being aborted meanwhile."""
         with self._in_use:
             self._abort_flag.raise_if_set()
             try:
-                self._communicator.allReduce(address, address, vector.size, nccl.NCCL_FLOAT64, operation, stream.ptr)
-            except nccl.NcclError as error:
+                yield self._cupy.cuda.get_current_stream().ptr
+            except self._nccl.NcclError as error:
                 self._abort_flag.set(error)
         self._abort_flag.raise_if_set()
 
@@ -99,3 +123,9 @@ class NcclCommunicator:
             if idle:
                 self._in_use.release()
             communicator.abort()  # after success too: `destroy` would wait for peers that may be gone
+
+
+def _address_of(vector: Array) -> int:
+    if vector.dtype != np.float64 or not vector.flags.c_contiguous:
+        raise TypeError("NCCL takes only contiguous float64 vectors")
+    return int(vector.data.ptr)

@@ -1,50 +1,88 @@
-"""`World` on a Dask worker: it chooses each communicator's transport, and counts what goes over it."""
+"""`World` on a Dask worker. It chooses each communicator's transports."""
 
+import socket
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from distlp.linalg.collectives import all_gather
 from distlp.linalg.communicator import Communicator, SingleRank, Traffic
+from distlp.model.pieces import Floats
 from distlp.options import Device
 from distlp.runtime.settings import Settings
-from distlp.runtime.transports.channels import Channels
+from distlp.runtime.transports.channels import Channels, CountedLinks
 from distlp.runtime.transports.dask_comms import DaskCommunicator
 from distlp.runtime.transports.nccl import AbortFlag, NcclCommunicator
 
+if TYPE_CHECKING:
+    from distlp.runtime.transports.shared_memory import HostMemory
+
 
 @dataclass(frozen=True)
-class CountingCommunicator:
+class TimedCommunicator:
     transport: Communicator
-    members: int
     traffic: Traffic
 
     def all_reduce(self, vector: Any, *, largest: bool = False) -> None:
         began = time.perf_counter()
         self.transport.all_reduce(vector, largest=largest)
         self.traffic.seconds += time.perf_counter() - began
-        self.traffic.bytes_sent += 2 * vector.nbytes * (1 - 1 / self.members)
+
+    def swap(self, outgoing: Mapping[int, Any], incoming: Mapping[int, Any]) -> None:
+        began = time.perf_counter()
+        self.transport.swap(outgoing, incoming)
+        self.traffic.seconds += time.perf_counter() - began
+
+
+@dataclass(frozen=True)
+class HostsCommunicator:
+    """Reduces within each host first, so that only one rank of a host uses the network for that."""
+
+    memory: "HostMemory"
+    network: DaskCommunicator
+    """On a host's first rank, it joins the first ranks of all hosts."""
+    spans_hosts: bool
+
+    def all_reduce(self, vector: Floats, *, largest: bool = False) -> None:
+        self.memory.all_reduce(vector, largest=largest)
+        if self.spans_hosts:
+            if self.memory.is_first:
+                self.network.all_reduce(vector, largest=largest)
+            self.memory.broadcast(vector)
+
+    def swap(self, outgoing: Mapping[int, Floats], incoming: Mapping[int, Floats]) -> None:
+        near = self.memory.positions
+        self.network.swap({rank: each for rank, each in outgoing.items() if rank not in near}, {})
+        self.memory.swap({rank: each for rank, each in outgoing.items() if rank in near}, incoming)
+        self.network.swap({}, {rank: each for rank, each in incoming.items() if rank not in near})
 
 
 class DaskWorld:
     def __init__(self, channels: Channels, settings: Settings) -> None:
-        self.rank, self.size = channels.rank, len(channels.addresses)
+        self.rank, self.size = channels.rank, channels.size
         self._channels, self._settings = channels, settings
         self.abort_flag, self.traffic = AbortFlag(), Traffic()
         channels.on_abort.append(self.abort_flag.set)
 
-    def all_to_all(self, outgoing: Sequence[Any]) -> list[Any]:
-        return self._channels.all_to_all(range(self.size), outgoing)
+    def send_receive(self, outgoing: Mapping[int, Any], sources: Sequence[int]) -> list[Any]:
+        return self._channels.send_receive(outgoing, sources)
 
     def communicator(self, ranks: Sequence[int], device: Device) -> Communicator:
-        if len(ranks) == 1:
-            return SingleRank()
-        return CountingCommunicator(self._join(ranks, device), len(ranks), self.traffic)
+        return SingleRank() if len(ranks) == 1 else TimedCommunicator(self._join(ranks, device), self.traffic)
 
     def _join(self, ranks: Sequence[int], device: Device) -> Communicator:
+        channels, links = self._channels, CountedLinks(self._channels, self.traffic)
         if device == Device.CUDA:
-            return NcclCommunicator(self._channels, ranks, self.abort_flag)
-        from distlp.runtime.transports.shared_memory import SharedMemoryCommunicator
+            return NcclCommunicator(channels, ranks, self.abort_flag, self.traffic)
+        if not self._settings.shared_memory:
+            return DaskCommunicator(links, ranks)
+        from distlp.runtime.transports.shared_memory import HostMemory
 
-        on_one_host = SharedMemoryCommunicator.join(self._channels, ranks) if self._settings.shared_memory else None
-        return on_one_host or DaskCommunicator(self._channels, ranks)
+        hosts = all_gather(channels, socket.gethostname(), ranks)
+        neighbours = [rank for rank, host in zip(ranks, hosts, strict=True) if host == hosts[ranks.index(self.rank)]]
+        memory = HostMemory.join(channels, neighbours, self.traffic)
+        are_first = all_gather(channels, memory is None or memory.is_first, ranks)
+        firsts = [rank for rank, is_first in zip(ranks, are_first, strict=True) if is_first]
+        network = DaskCommunicator(links, firsts if self.rank in firsts else [self.rank])
+        return HostsCommunicator(memory, network, spans_hosts=len(firsts) > 1) if memory else network

@@ -3,6 +3,9 @@
 import logging
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from functools import partial
+from operator import add
 from typing import Any
 
 from distlp.linalg.vectors import ANCHOR, ITERATE, PRECONDITIONER, Vector
@@ -13,7 +16,7 @@ from distlp.methods.state import SolveState
 from distlp.methods.working_set import worker as working_set
 from distlp.methods.working_set.coordinator import on_working_sets
 from distlp.methods.working_set.worker import WorkingSet
-from distlp.runtime.executor import Executor
+from distlp.runtime.executor import Executor, add_each
 from distlp.solving.checkpoints import schema, worker
 from distlp.solving.checkpoints.schema import Saved
 from distlp.solving.distribution import DistributedProblem
@@ -35,6 +38,7 @@ DEFAULT_SECONDS = 300.0
 _WORK_PER_WRITING = 50
 """By default the interval is also at least this many times as long as the last checkpoint took."""
 _WORK_PER_FAILURE = 4
+_PARTITION = ".distlp-partition"
 
 
 class Checkpoints:
@@ -50,6 +54,16 @@ class Checkpoints:
             executor.require_visible(sentinel(folder), self._directory.root, "write checkpoints to shared storage")
         finally:
             discard_unfinished(folder)
+
+    @contextmanager
+    def partition_folder(self) -> Iterator[Location]:
+        """A place for what partitioning finds, until the solve ends."""
+        folder = self._directory.root / _PARTITION
+        try:
+            yield folder
+        finally:
+            with suppress(StorageError):
+                folder.remove_tree()
 
     def candidates(self) -> Iterator[tuple[Location, Saved]]:
         """The checkpoints, newest first. If there are some and the caller rejects them all, that is an error."""
@@ -90,14 +104,19 @@ class Checkpoints:
                 )
             executor.run(working_set.open_working_set)
             tables = {name: open_lines(folder, name, columns) for name, columns in working_set.TABLES.items()}
-            sums, sizes = zip(*on_working_sets(executor, WorkingSet.load, tables), strict=True)
-            _compare(folder, sum(sums, Checksums()), saved, working_set.TABLES)
+            sums, size = on_working_sets(executor, add_each, WorkingSet.load, tables)
+            _compare(folder, sums, saved, working_set.TABLES)
             if saved.state.current:
-                restrict(sum(sizes))
+                restrict(size)
         if saved.state.current:
             columns = {each: saved.substitutes.get(name, name) for each, name in _columns(saved.state).items()}
             tables = {name: open_lines(folder, name, [*{*columns.values()}]) for name in worker.TABLES.values()}
-            found = sum(executor.on_tiles(worker.load, tables, columns), Checksums())
+            if saved.state.working_set:
+                found = executor.reduce(add, worker.load_restricted, tables, columns)
+            else:
+                slices = zip(*(table.slices(executor.size) for table in tables.values()), strict=True)
+                own = {rank: (each,) for rank, each in enumerate(slices)}
+                (found,) = executor.call(partial(worker.load, columns=columns), own, combine=add)
             _compare(folder, found, saved, dict.fromkeys(tables, tuple(columns.values())))
 
     def start_clock(self) -> None:
@@ -115,11 +134,10 @@ class Checkpoints:
         began, folder, self._is_closed, written = time.monotonic(), None, is_last, self.written
         try:
             folder = self._directory.begin()
-            partials = on_working_sets(executor, WorkingSet.save, folder) if state.working_set else []
+            sums = on_working_sets(executor, add, WorkingSet.save, folder) if state.working_set else Checksums()
             if state.current:
-                calls = {rank: (folder, rank, _columns(state)) for rank in range(executor.size)}
-                partials += executor.run_each(worker.save, calls, on_tiles=True)
-            saved = Saved(_identity(problem), iterations, state, _in_hex(sum(partials, Checksums())))
+                sums += executor.call(worker.save, (folder, _columns(state)), combine=add)[0]
+            saved = Saved(_identity(problem), iterations, state, _in_hex(sums))
             self._directory.commit(folder, schema.encode(saved), self._damaged)
             self.written += 1
             logger.log(logging.INFO if is_last else logging.DEBUG, f"wrote a checkpoint at step {iterations:,}")

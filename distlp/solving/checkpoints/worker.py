@@ -1,7 +1,8 @@
 """A tile's vectors on their way to and from a checkpoint, by global index."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import reduce
+from itertools import product
 from operator import or_
 from typing import Any, TypeAlias
 
@@ -11,8 +12,10 @@ from distlp.linalg.tile import Tile
 from distlp.linalg.vectors import NONE, Part, Vector, VectorSet
 from distlp.methods.iterates import Snapshot
 from distlp.model.axis import Axis
-from distlp.model.pieces import Floats, spans
-from distlp.storage.checkpoint import Checksums, checksum, read_lines, write_lines
+from distlp.model.pieces import Floats, Indices, spans
+from distlp.runtime.shard import Shard
+from distlp.storage.checkpoint import Checksums, Damaged, checksum, read_lines, write_lines
+from distlp.storage.parquet.defects import IncompleteTable
 from distlp.storage.parquet.table import Table
 from distlp.storage.stores.location import Location
 
@@ -22,7 +25,9 @@ ColumnNames: TypeAlias = dict[Vector | Snapshot, str]
 """The name of the column that holds each vector or snapshot."""
 
 
-def save(tile: Tile, folder: Location, rank: int, columns: ColumnNames) -> Checksums:
+def save(shard: Shard, folder: Location, columns: ColumnNames) -> Checksums:
+    tile, rank = shard.tile, shard.world.rank
+
     def pieces(axis: Axis) -> Iterator[Any]:
         for part in tile[axis].parts(_vectors_among(columns)):
             for span in spans(part.length - part.first_owned):
@@ -44,25 +49,61 @@ def save(tile: Tile, folder: Location, rank: int, columns: ColumnNames) -> Check
     )
 
 
-def load(tile: Tile, tables: dict[str, Table], columns: ColumnNames) -> Checksums:
-    """Read the vectors. Returns the checksums of the lines that this rank owns."""
+def load(shard: Shard, slices: Sequence[Table], columns: ColumnNames) -> Checksums:
+    """Read this rank's slice of each axis's table, and send the values to their ranks. Returns what it read."""
+    tile, sums, damage = shard.tile, Checksums(), list[Damaged]()
+
+    def pieces(axis: Axis, column: str) -> Iterator[tuple[Indices, Floats]]:
+        try:
+            for index, values in read_lines(
+                slices[axis], column, slice(0, shard.problem.assignment.header.length(axis))
+            ):
+                sums[f"{TABLES[axis]}/{column}"] += checksum(index, values)
+                yield index, values
+        except Damaged as error:  # the others wait for this rank, so it is raised at the end
+            damage.append(error)
+
+    _allocate(tile, columns)
+    for axis, column in product(Axis, dict.fromkeys(columns.values())):
+        wanted = {each: name for each, name in columns.items() if name == column}
+        arrived = shard.problem.loader.distribute_vector(axis, pieces(axis, column))
+        try:
+            for values, part in zip(arrived, tile[axis].parts(NONE, _vectors_among(wanted)), strict=True):
+                _put(tile, axis, part, wanted, np.ascontiguousarray(values))
+        except IncompleteTable as error:
+            damage.append(Damaged(f"{slices[axis].folder}: a {error.key} is missing or given twice"))
+    if damage:
+        raise damage[0]
+    return sums
+
+
+def load_restricted(tile: Tile, tables: dict[str, Table], columns: ColumnNames) -> Checksums:
+    """A restricted problem is small, so each rank looks its lines up. Returns the checksums of those that it owns."""
     sums = Checksums()
-    for space in tile:
-        space.allocate(*(each for each in columns if not isinstance(each, Snapshot)))
+    _allocate(tile, columns)
     for axis, table in TABLES.items():
         for part in tile[axis].parts(NONE, _vectors_among(columns)):
             for column, values, total in _read(tile, axis, part, tables[table], [*{*columns.values()}]):
                 sums[f"{table}/{column}"] += total
-                for each in (each for each, name in columns.items() if name == column):
-                    if isinstance(each, Snapshot):
-                        tile.snapshots.put(each, axis, part, values)
-                    else:
-                        part[each][...] = tile.backend.to_device(values)
+                _put(tile, axis, part, [each for each, name in columns.items() if name == column], values)
     return sums
 
 
+def _allocate(tile: Tile, columns: ColumnNames) -> None:
+    for space in tile:
+        space.allocate(*(each for each in columns if not isinstance(each, Snapshot)))
+
+
+def _put(tile: Tile, axis: Axis, part: Part, targets: Iterable[Vector | Snapshot], values: Floats) -> None:
+    for each in targets:
+        if isinstance(each, Snapshot):
+            tile.snapshots.put(each, axis, part, values)
+        else:
+            part[each][...] = tile.backend.to_device(values)
+
+
 def _vectors_among(columns: ColumnNames) -> VectorSet:
-    return reduce(or_, (each for each in columns if not isinstance(each, Snapshot)))
+    return reduce(or_, (each for each in columns if not isinstance(each, Snapshot)), NONE)
 
 
 def _read(tile: Tile, axis: Axis, part: Part, table: Table, columns: list[str]) -> Iterator[tuple[str, Floats, int]]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from distlp.messages.errors import InputError
 from distlp.model.pieces import Cols, Entries, Floats, Header, Indices, Piece, RepeatedEntry, Rows, widen_huge_bounds
 from distlp.storage.datasets.manifest import MANIFEST, read_manifest
 from distlp.storage.datasets.omissions import require_bounds_meant, require_finished
-from distlp.storage.datasets.sorting import EntrySorter, is_ascending
+from distlp.storage.datasets.sorting import EntrySorter, ascending_ends
 from distlp.storage.parquet.defects import IncompleteTable, check_each_once, locate_repeated_entry
 from distlp.storage.parquet.table import Batch, Table
 from distlp.storage.stores.location import Location
@@ -61,14 +61,10 @@ class Dataset:
     def nnz(self) -> int:
         return self.matrix_table.records
 
-    def slice_for(self, rank: int, size: int) -> Dataset:
-        """The part of each table that one of `size` readers takes."""
-        return replace(
-            self,
-            matrix_table=self.matrix_table.slice_for(rank, size),
-            row_table=self.row_table.slice_for(rank, size),
-            col_table=self.col_table.slice_for(rank, size),
-        )
+    def slices(self, count: int) -> list[Dataset]:
+        """The part of each table that each of so many readers takes."""
+        tables = (table.slices(count) for table in (self.matrix_table, self.row_table, self.col_table))
+        return [Dataset(self.location, self.header, *each) for each in zip(*tables, strict=True)]
 
     def within(self, key: str, span: slice) -> Dataset:
         """The dataset without the row groups that are known to hold no record whose `key` lies in `span`."""
@@ -102,11 +98,11 @@ class Dataset:
         check_each_once(self.row_table, "row", self.header.rows)
         check_each_once(self.col_table, "col", self.header.cols)
 
-    def check_entries(self, scratch: str | None = None) -> None:
+    def check_entries(self) -> None:
         """Raise if an entry is repeated. Only a matrix that is out of order has to be sorted for this."""
-        if is_ascending(self.pattern()):
+        if ascending_ends(self.pattern()) is not None:
             return
-        with self.naming_culprits(), EntrySorter(scratch) as sorter:
+        with self.naming_culprits(), EntrySorter() as sorter:
             for entries in self.entries():
                 sorter.add(entries)
             for _ in sorter.sorted():

@@ -108,7 +108,7 @@ def _count_below(records: NDArray[Any], limit: Any) -> int:
 
 def _in_order(records: NDArray[Any]) -> NDArray[Any]:
     row, col = records["row"], records["col"]
-    if is_ascending([(row, col)]):
+    if ascending_ends([(row, col)]) is not None:
         return records
     width = int(col.max()) + 1
     if (int(row.max()) - int(row.min()) + 1) * width < 2**63:  # one key sorts much faster than two
@@ -116,14 +116,15 @@ def _in_order(records: NDArray[Any]) -> NDArray[Any]:
     return records.take(np.lexsort((col, row)))
 
 
-def is_ascending(pattern: Iterable[tuple[Indices, Indices]]) -> bool:
-    """Whether (row, col) rises strictly from the first entry to the last."""
-    last = (-1, -1)
+def ascending_ends(pattern: Iterable[tuple[Indices, Indices]]) -> list[tuple[int, int]] | None:
+    """The first and the last (row, col), if there are any. None unless they rise strictly in between."""
+    ends: list[tuple[int, int]] = []
     for row, col in pattern:
         if row.size == 0:
             continue
+        first, last = (int(row[0]), int(col[0])), (int(row[-1]), int(col[-1]))
         rises = (row[1:] > row[:-1]) | ((row[1:] == row[:-1]) & (col[1:] > col[:-1]))
-        if (row[0], col[0]) <= last or not rises.all():
-            return False
-        last = (row[-1], col[-1])
-    return True
+        if (ends and first <= ends[1]) or not rises.all():
+            return None
+        ends = [ends[0] if ends else first, last]
+    return ends

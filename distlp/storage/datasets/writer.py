@@ -81,22 +81,15 @@ def commit_dataset(
     return nnz
 
 
-class DatasetSink(ExitStack):
-    """Takes pieces in any order. Leaving it before `finish` leaves the target as it was."""
+class LineFiles:
+    """Takes pieces of rows and columns, and writes them in files that are numbered from `first_number`."""
 
-    def __init__(self, target: Location, *, overwrite: bool, scratch: str | None) -> None:
-        super().__init__()
-        self._output = self.enter_context(OutputDirectory(target, DATASET, overwrite=overwrite))
-        self._sorter = self.enter_context(EntrySorter(scratch))
+    def __init__(self, root: Location, first_number: int = 0) -> None:
+        self._root, self._number = root, first_number
         self._waiting: dict[type[Rows | Cols], list[Rows | Cols]] = {Rows: [], Cols: []}
         self._waiting_lines = {Rows: 0, Cols: 0}
-        self._files = self._entries = 0
 
-    def add(self, piece: Entries | Rows | Cols) -> None:
-        if isinstance(piece, Entries):
-            self._sorter.add(piece)
-            self._entries += piece.row.size
-            return
+    def add(self, piece: Rows | Cols) -> None:
         kind, waiting = type(piece), self._waiting[type(piece)]
         if self._waiting_lines[kind] >= _LINES_PER_FILE or (
             waiting and waiting[0].name is None and piece.name is not None
@@ -105,21 +98,47 @@ class DatasetSink(ExitStack):
         self._waiting[kind].append(piece)
         self._waiting_lines[kind] += piece.index.size
 
+    def finish(self) -> None:
+        for kind in _TABLES:
+            self._write_waiting(kind)
+
     def _write_waiting(self, kind: type[Rows | Cols]) -> None:
         if self._waiting[kind]:
-            write_lines(self._output.staging, kind, self._files, self._waiting[kind])
-            self._waiting[kind], self._waiting_lines[kind], self._files = [], 0, self._files + 1
+            write_lines(self._root, kind, self._number, self._waiting[kind])
+            self._waiting[kind], self._waiting_lines[kind], self._number = [], 0, self._number + 1
+
+
+def write_row_blocks(
+    root: Location, first_row: int, pieces: Iterable[Entries], meter: Meter, total: int
+) -> list[RowBlock]:
+    """`pieces` are sorted by (row, col), and have `total` entries."""
+    blocks: list[RowBlock] = []
+    for _, block in groupby(_numbered_by_block(pieces, meter, total), lambda pair: pair[0]):
+        blocks.append(write_row_block(root, blocks[-1].end_row if blocks else first_row, (each for _, each in block)))
+    return blocks
+
+
+class DatasetSink(ExitStack):
+    """Takes pieces in any order. Leaving it before `finish` leaves the target as it was."""
+
+    def __init__(self, target: Location, *, overwrite: bool, scratch: str | None) -> None:
+        super().__init__()
+        self._output = self.enter_context(OutputDirectory(target, DATASET, overwrite=overwrite))
+        self._sorter = self.enter_context(EntrySorter(scratch))
+        self._lines, self._entries = LineFiles(self._output.staging), 0
+
+    def add(self, piece: Entries | Rows | Cols) -> None:
+        if isinstance(piece, Entries):
+            self._sorter.add(piece)
+            self._entries += piece.row.size
+        else:
+            self._lines.add(piece)
 
     def finish(self, header: Header, meter: Meter = no_meter) -> int:
         """Sort the matrix into row-blocks and publish the dataset. Returns the number of entries."""
-        staging, blocks = self._output.staging, list[RowBlock]()
-        for kind in _TABLES:
-            self._write_waiting(kind)
+        self._lines.finish()
         check_lines(self._output, header)
-        for _, block in groupby(_numbered_by_block(self._sorter.sorted(), meter, self._entries), lambda pair: pair[0]):
-            blocks.append(
-                write_row_block(staging, blocks[-1].end_row if blocks else 0, (entries for _, entries in block))
-            )
+        blocks = write_row_blocks(self._output.staging, 0, self._sorter.sorted(), meter, self._entries)
         return commit_dataset(self._output, header, blocks, {})
 
 

@@ -6,6 +6,7 @@ import posixpath
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import groupby
 from pathlib import PurePosixPath
 
 import numpy as np
@@ -121,16 +122,19 @@ class Table:
         }
         return len(ranges) <= 1 and all(least == greatest for least, greatest in filter(None, ranges))
 
-    def slice_for(self, rank: int, size: int) -> Table:
-        """One of `size` contiguous parts with about as many records each."""
-        total, seen = max(self.records, 1), 0
+    def slices(self, count: int) -> list[Table]:
+        """Contiguous parts with about as many records each."""
+        total, seen, files = max(self.records, 1), 0, [list[ParquetFile]() for _ in range(count)]
 
-        def is_mine(group: RowGroup) -> bool:
+        def slice_of(group: RowGroup) -> int:
             nonlocal seen
             seen += group.records
-            return (2 * seen - group.records) * size // (2 * total) == rank
+            return min((2 * seen - group.records) * count // (2 * total), count - 1)
 
-        return self._with_groups(is_mine)
+        for file in self.files:
+            for number, groups in groupby(file.groups, slice_of):
+                files[number].append(replace(file, groups=tuple(groups)))
+        return [Table(self.folder, tuple(each)) for each in files]
 
     def within(self, key: str, span: slice) -> Table:
         """The row groups that may hold a record whose `key` lies in `span`."""

@@ -2,6 +2,7 @@
 
 import socket
 import threading
+import time
 import uuid
 from contextlib import suppress
 
@@ -10,47 +11,72 @@ import numpy as np
 from tests.gpu.standin.device import device
 from tests.gpu.standin.signatures import Mirror
 
-_listeners = {}
+_listeners, _group = {}, threading.local()
 
 
 def replacements(nccl):
     def communicator(ndev, identity, rank):
         own = Communicator(nccl, ndev, identity, rank)
-        methods = {name: getattr(own, name) for name in ("allReduce", "abort", "check_async_error")}
+        methods = {name: getattr(own, name) for name in ("allReduce", "send", "recv", "abort", "check_async_error")}
         return Mirror(nccl.NcclCommunicator, **methods)
 
-    return {"get_unique_id": _unique_id, "NcclCommunicator": communicator, "get_version": nccl.get_version}
+    groups = {"groupStart": _start_group, "groupEnd": _end_group}
+    return {"get_unique_id": _unique_id, "NcclCommunicator": communicator, "get_version": nccl.get_version, **groups}
 
 
-def _address(identity):
-    return f"\0distlp-test-{identity.decode().strip()}"
+def _start_group():
+    _group.calls = []
+
+
+def _end_group():
+    """The calls of a group run at the same time."""
+    threads = [threading.Thread(target=call) for call in vars(_group).pop("calls")]
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join()
+
+
+def _address(identity, rank):
+    return f"\0distlp-test-{identity.decode().strip()}-{rank}"
+
+
+def _listener(identity, rank):
+    listener = socket.socket(socket.AF_UNIX)
+    listener.bind(_address(identity, rank))
+    listener.listen()
+    return listener
+
+
+def _connected(identity, rank):
+    link, deadline = socket.socket(socket.AF_UNIX), time.monotonic() + 20
+    while link.connect_ex(_address(identity, rank)):
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+    return link
 
 
 def _unique_id():
     identity = uuid.uuid4().hex.ljust(128).encode()
-    _listeners[identity] = listener = socket.socket(socket.AF_UNIX)
-    listener.bind(_address(identity))
-    listener.listen()
+    _listeners[identity] = _listener(identity, 0)
     return identity
 
 
 class Communicator:
-    """Rank 0 is linked to every other rank, and reduces."""
+    """Every two ranks are linked, and rank 0 reduces."""
 
     def __init__(self, nccl, ndev, identity, rank):
         self._nccl, self._rank, self._aborted = nccl, rank, threading.Event()
         if device.collective_fault == "constructor":
             raise nccl.NcclError(2)
-        if rank == 0:
-            with _listeners.pop(identity) as listener:
-                listener.settimeout(20)  # only so that the thread of a failed test ends
-                links = [listener.accept()[0] for _ in range(ndev - 1)]
-            by_rank = {link.recv(1)[0]: link for link in links}
-            self._links = [by_rank[peer] for peer in range(1, ndev)]
-        else:
-            self._links = [socket.socket(socket.AF_UNIX)]
-            self._links[0].connect(_address(identity))
-            self._links[0].sendall(bytes([rank]))
+        self._links = {}
+        with _listeners.pop(identity) if rank == 0 else _listener(identity, rank) as listener:
+            listener.settimeout(20)  # only so that the thread of a failed test ends
+            for peer in range(rank):
+                self._links[peer] = _connected(identity, peer)
+                self._links[peer].sendall(bytes([rank]))
+            links = [listener.accept()[0] for _ in range(rank + 1, ndev)]
+        self._links |= dict(sorted((link.recv(1)[0], link) for link in links))
         device.counts["communicators"] += 1
 
     def allReduce(self, send, receive, count, datatype, operation, stream):
@@ -63,10 +89,10 @@ class Communicator:
             if device.collective_fault == "network":
                 raise ConnectionError
             if self._rank == 0:
-                for link in self._links:
+                for link in self._links.values():
                     assert (_receive(link, 2) == call).all(), "the ranks disagree on what they all-reduce"
                     combine(result, _receive(link, count), out=result)
-                for link in self._links:
+                for link in self._links.values():
                     link.sendall(result.tobytes())
             else:
                 self._links[0].sendall(call.tobytes() + result.tobytes())
@@ -75,13 +101,37 @@ class Communicator:
             self._aborted.wait()
         device.at(receive, count, np.float64)[:] = result + (device.collective_fault == "arithmetic")
 
+    def send(self, address, count, datatype, peer, stream):
+        values = device.at(address, count, np.float64)
+        self._queue(lambda: self._links[peer].sendall(np.append(count, values).tobytes()), datatype, stream)
+
+    def recv(self, address, count, datatype, peer, stream):
+        def receive():
+            assert _receive(self._links[peer], 1) == count, "the ranks disagree on what they swap"
+            device.at(address, count, np.float64)[:] = _receive(self._links[peer], count)
+
+        self._queue(receive, datatype, stream)
+
+    def _queue(self, transfer, datatype, stream):
+        def call():
+            try:
+                transfer()
+            except OSError:
+                self._aborted.wait()
+
+        assert not self._aborted.is_set(), "the communicator was used after it had been freed"
+        assert (datatype, stream) == (self._nccl.NCCL_FLOAT64, 0)
+        assert hasattr(_group, "calls"), "outside a group, two ranks that send to each other wait for ever"
+        device.counts["transfers"] += 1
+        _group.calls.append(call)
+
     def check_async_error(self):
         if device.collective_fault == "network":
             raise self._nccl.NcclError(6)
 
     def abort(self):
         self._aborted.set()
-        for link in self._links:
+        for link in self._links.values():
             with suppress(OSError):
                 link.shutdown(socket.SHUT_RDWR)
             link.close()

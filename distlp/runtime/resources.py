@@ -4,10 +4,9 @@ from collections import Counter
 from dataclasses import dataclass
 
 from distlp.messages.errors import InputError
-from distlp.options import Options
 from distlp.partition.footprint import StorageTraits
-from distlp.partition.grid import Partition
 from distlp.partition.memory_plan import DeviceMemory, MemoryPlan, plan_memory
+from distlp.partition.sizes import Partition
 from distlp.runtime.executor import Executor
 from distlp.runtime.shard import Shard
 from distlp.storage.scratch import remove_abandoned, require_scratch
@@ -24,11 +23,11 @@ class Resources:
     memory: list[int]
 
     @classmethod
-    def of(cls, executor: Executor, options: Options) -> "Resources":
+    def of(cls, executor: Executor, threads: int | None, memory_limit: int | None) -> "Resources":
         defaults = executor.default_resources()
         return cls(
-            [options.threads or default.threads for default in defaults],
-            [options.memory_limit or default.memory for default in defaults],
+            [threads or default.threads for default in defaults],
+            [memory_limit or default.memory for default in defaults],
         )
 
     def memory_plans(
@@ -44,7 +43,7 @@ def prepare_scratch(executor: Executor, folder: str | None, byte_counts: list[in
     hosts, needs = [default.host for default in executor.default_resources()], Counter[str]()
     for host, byte_count in zip(hosts, byte_counts, strict=True):
         needs[host] += byte_count
-    problems = executor.run_each(_prepare_scratch, {rank: (folder, needs[host]) for rank, host in enumerate(hosts)})
+    problems = executor.call(_prepare_scratch, {rank: (folder, needs[host]) for rank, host in enumerate(hosts)})
     for name, problem in zip(executor.names, problems, strict=True):
         if problem:
             raise InputError(problem if executor.size == 1 else f"on worker {name}, {problem}")

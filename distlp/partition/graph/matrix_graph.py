@@ -1,0 +1,99 @@
+"""The graph of a matrix. A row's id is its index, and the columns' ids follow.
+
+An entry goes with the shorter of its two lines. So it adds to that line's weight, and if its edge is cut, it is the
+longer line that becomes shared.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from distlp.linalg.collectives import all_reduce
+from distlp.linalg.communicator import Links
+from distlp.linalg.routing import Columns
+from distlp.model.pieces import PIECE_LENGTH, Header, Indices
+from distlp.partition.graph.coarsening import Graph, best_edges
+from distlp.partition.graph.edges import ID_BITS, Edges, EdgeStore, log_of
+from distlp.partition.homes import Homes
+from distlp.partition.sizes import LINE_WORK
+from distlp.storage.spool import Spool
+
+_SHORTEST_DENSE, _LONGEST_PRIVATE_PER_PART = 64, 128
+_ENTRIES_PER_DENSE_LINE = 100
+"""If a rank has so many entries for each line that all ranks share, sharing those adds about a tenth to a step."""
+_WHOLE_CUT = 256
+"""The weight of an edge that, if it is cut, surely makes one more copy of a line."""
+
+
+class MatrixGraph:
+    def __init__(
+        self, links: Links, header: Header, pattern: Iterable[tuple[Indices, Indices]], spool: Callable[[], Spool]
+    ) -> None:
+        """All ranks read their slices of the pattern together."""
+        self.rows, self.homes, self._spool = header.rows, Homes(links, header.rows + header.cols), spool
+        self.entries = EdgeStore(self.homes, spool())
+        self.lengths = np.zeros(self.homes.length, np.int64)
+
+        def counted() -> Iterator[Columns]:
+            for row, col in _joined(pattern):
+                self.entries.add(edges := Edges.between(self.homes, row, col + header.rows, np.empty(0, np.int64)))
+                counts = (np.bincount(ends, minlength=edges.labels.size) for ends in (edges.first, edges.second))
+                yield edges.labels, np.add(*counts).astype(np.int32)
+
+        for place, count in self.homes.send(counted()):
+            np.add.at(self.lengths, place, count.astype(np.int64))
+
+    def without_dense_lines(self, parts: int) -> Graph:
+        """The edges of the longest lines are left out, as many as all ranks can afford to share."""
+        homes, shortest_dense = self.homes, self._shortest_dense(parts)
+        graph = Graph(
+            EdgeStore(homes, self._spool()), np.full(homes.length, LINE_WORK), np.zeros(homes.length, np.int64)
+        )
+
+        for entries in self.entries:
+            lengths = homes.fetch(self.lengths, entries.labels)
+            (shorter, longer), logs = by_length(entries, lengths), log_of(lengths)
+            # A line of n entries has at most n - 1 further copies, and at most one on each other rank.
+            cost = np.maximum(_WHOLE_CUT * np.minimum(lengths - 1, parts - 1) / lengths, 1).astype(np.int16)
+            kept = np.flatnonzero((logs < shortest_dense).take(longer))
+            labels, hubs = entries.labels | logs.astype(np.int64) << ID_BITS, longer.take(kept)
+            graph.edges.add(edges := Edges(labels, shorter.take(kept), hubs, cost.take(hubs)))
+            counts = np.bincount(shorter, minlength=labels.size).astype(np.int32)
+            for place, count, best in homes.send([[entries.labels, counts, best_edges(edges)]]):
+                np.add.at(graph.weights, place, count.astype(np.int64))
+                np.maximum.at(graph.best, place, best)
+        return graph
+
+    def _shortest_dense(self, parts: int) -> int:
+        """The logarithm of the length from which a line counts as dense."""
+        long_enough = self.lengths[self.lengths >= _SHORTEST_DENSE]
+        counts = all_reduce(self.homes.links, np.bincount(log_of(long_enough), minlength=8 * ID_BITS + 1))
+        entries = all_reduce(self.homes.links, int(self.lengths.sum())) // 2
+        bounds = np.array([_SHORTEST_DENSE, entries / parts / _LONGEST_PRIVATE_PER_PART])
+        shortest, too_long = log_of(bounds).tolist()
+        at_least = np.cumsum(counts[::-1])[::-1]
+        affordable = max(int(np.count_nonzero(at_least > entries / parts / _ENTRIES_PER_DENSE_LINE)), shortest)
+        # Nothing else may hold the graph together, so the shorter half of those lines stays if it can be private.
+        above_median = int(np.count_nonzero(2 * at_least > at_least[affordable]))
+        return max(affordable, min(above_median, too_long))
+
+
+def by_length(entries: Edges, lengths: NDArray[Any]) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
+    """Each entry's shorter line, which in a tie is its column, and its longer one."""
+    both = entries.first ^ entries.second
+    shorter = entries.second ^ both * (lengths.take(entries.first) < lengths.take(entries.second))  # with no branch
+    return shorter, both ^ shorter
+
+
+def _joined(pattern: Iterable[tuple[Indices, Indices]]) -> Iterator[tuple[Indices, ...]]:
+    """Each batch costs rounds of messages, so short pieces are joined."""
+    waiting, count = [], 0
+    for piece in pattern:
+        waiting.append(piece)
+        if (count := count + piece[0].size) >= PIECE_LENGTH // 2:
+            yield tuple(map(np.concatenate, zip(*waiting, strict=True))) if len(waiting) > 1 else piece
+            waiting, count = [], 0
+    if count:
+        yield tuple(map(np.concatenate, zip(*waiting, strict=True)))

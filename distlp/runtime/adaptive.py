@@ -1,0 +1,55 @@
+"""Keeping and getting workers on a cluster that scales itself.
+
+Such a cluster goes by the scheduler's tasks, and a solve has none. So it submits some that only stand for it.
+They are local functions, which are pickled as code and run at once, and Dask drops them if the client dies.
+"""
+
+import time
+import uuid
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+_POLL_SECONDS = 0.25
+_MOST_TASKS_PER_WORKER = 2000
+
+
+def hold_workers(client: Any, addresses: Sequence[str]) -> list[Any]:
+    """Dask retires no worker that runs a task which has seceded. Each runs until its future is released."""
+    seconds, token = _POLL_SECONDS, uuid.uuid4().hex
+
+    def hold() -> None:
+        from distributed import get_worker, secede
+
+        worker = get_worker()
+        key = worker.get_current_task()
+        secede()
+        while worker.state.tasks[key].state != "cancelled" and not worker.status.name.startswith("clos"):
+            time.sleep(seconds)
+
+    keys = {f"distlp_hold-{token}{number:06d}": address for number, address in enumerate(addresses)}
+    return [client.submit(hold, key=key, workers=[address], priority=1e9) for key, address in keys.items()]
+
+
+class Demand:
+    """Tasks that no worker can run, as many as make the scheduler want `count` workers."""
+
+    def __init__(self, client: Any, count: int) -> None:
+        self._client, self._count, self._futures = client, count, list[Any]()
+
+    def raise_from(self, wanted: int) -> None:
+        """Call it with the scheduler's target from time to time, which depends on settings that only it knows."""
+        present = len(self._futures)
+        if wanted < self._count and present < _MOST_TASKS_PER_WORKER * self._count:
+            more = max(min(present * (self._count - wanted) // max(wanted, 1), present), 1) if present else self._count
+            unmet = {"distlp-never": 1}
+            self._futures += self._client.map(abs, range(more), key="distlp_demand", resources=unmet, pure=False)
+
+    def close(self) -> None:
+        release(self._futures)
+
+
+def release(futures: list[Any]) -> None:
+    while futures:
+        with suppress(RuntimeError):  # the client may be closed
+            futures.pop().release()

@@ -1,0 +1,129 @@
+"""A dataset on the ranks of an executor, which each read a slice of it and check it together."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from operator import add
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from distlp.messages.progress import Meter
+from distlp.model.axis import Axis
+from distlp.model.pieces import Entries, Source, spans
+from distlp.options import IN_PROCESS, ClusterOptions
+from distlp.partition.fingerprint import index_fingerprint
+from distlp.partition.grid import Grid
+from distlp.partition.grid_layout import GridPlacement
+from distlp.partition.homes import Homes
+from distlp.runtime.cluster import connect, start_executor
+from distlp.runtime.executor import Executor, first
+from distlp.runtime.partitioning import Partitioner
+from distlp.runtime.resources import prepare_scratch
+from distlp.runtime.shard import Shard
+from distlp.storage.datasets.manifest import MANIFEST
+from distlp.storage.datasets.sorting import EntrySorter, ascending_ends, spilled_bytes
+from distlp.storage.parquet.defects import IncompleteTable, check_each_once
+from distlp.storage.prefetch import prefetched
+from distlp.storage.sources import is_dataset
+
+if TYPE_CHECKING:
+    from distlp.storage.datasets.reader import Dataset
+    from distlp.storage.parquet.table import Table
+
+logger = logging.getLogger(__name__)
+
+
+def hand_out(executor: Executor, dataset: Dataset) -> None:
+    executor.require_visible(dataset.location / MANIFEST, dataset.location, "put it on shared storage")
+    executor.call(Shard.read_from, {rank: (each,) for rank, each in enumerate(dataset.slices(executor.size))})
+
+
+@contextmanager
+def on_ranks(
+    source: Source, cluster: ClusterOptions, scratch: str | None, meter: Meter
+) -> Iterator[tuple[Executor, Dataset]]:
+    """For work that makes several passes. Any other source becomes a temporary dataset, in this process."""
+    from distlp.storage.convert import temporary_dataset
+
+    with ExitStack() as stack:
+        if is_dataset(source):
+            dataset = source
+        else:
+            if not cluster.in_process:
+                logger.warning("the workers are not used, as only a dataset can be read in parts; convert it to one")
+            dataset, cluster = stack.enter_context(temporary_dataset(source, scratch, meter)), IN_PROCESS
+        executor = stack.enter_context(closing(start_executor(stack.enter_context(connect(cluster)), meter)))
+        prepare_scratch(executor, scratch, [0] * executor.size)
+        hand_out(executor, dataset)
+        yield executor, dataset
+
+
+def check_whole(executor: Executor, dataset: Dataset, scratch: str | None) -> None:
+    """Raise unless each row and column is there once, and no entry twice. The dataset has been handed out."""
+    check_lines(executor, dataset)
+    ends = executor.run(_ends_if_ascending)
+    if None in ends or any(last >= following for last, following in _joints(ends)):
+        grid = row_bands(executor, dataset, scratch)
+        with dataset.naming_culprits():
+            executor.call(_sort_only, (grid, scratch), combine=first)
+
+
+def check_lines(executor: Executor, dataset: Dataset) -> None:
+    for axis, table in zip(Axis, (dataset.row_table, dataset.col_table), strict=True):
+        check_indices(executor, table, axis.key, dataset.header.length(axis))
+
+
+def check_indices(executor: Executor, table: Table, key: str, length: int) -> None:
+    """Like `check_each_once`, which only has to run if there is a culprit to name."""
+    slices = {rank: (each, key, length) for rank, each in enumerate(table.slices(executor.size))}
+    if table.records != length or executor.call(_surplus_fingerprint, slices, combine=add)[0] % 2**64:
+        check_each_once(table, key, length)
+        raise IncompleteTable(key)
+
+
+def row_bands(executor: Executor, dataset: Dataset, scratch: str | None) -> Grid:
+    """A band of rows for each rank, which has the scratch to sort it."""
+    partition = Partitioner().grid(executor, dataset.header, dataset.nnz, executor.size, (executor.size, 1))
+    prepare_scratch(executor, scratch, list(map(spilled_bytes, partition.entries.tolist())))
+    assert partition.grid is not None
+    return partition.grid
+
+
+def sorted_band(shard: Shard, grid: Grid, scratch: str | None) -> Iterator[Entries]:
+    """All ranks call it together. It raises `RepeatedEntry`."""
+    with EntrySorter(scratch) as sorter:
+        for columns in GridPlacement(grid, shard.world).route_entries(prefetched(shard.input.entries())):
+            sorter.add(Entries(*columns))
+            shard.meter("sorting", 0, None)
+        yield from sorter.sorted()
+
+
+def _sort_only(shard: Shard, grid: Grid, scratch: str | None) -> None:
+    for _ in sorted_band(shard, grid, scratch):
+        shard.meter("sorting", 0, None)
+
+
+def _ends_if_ascending(shard: Shard) -> list[tuple[int, int]] | None:
+    return ascending_ends(_watched(shard, prefetched(shard.input.pattern())))
+
+
+def _joints(ends: list[Any]) -> Iterator[tuple[Any, Any]]:
+    """Each slice's last position, with the first of the next one that has any."""
+    positions = [position for each in ends for position in each]
+    return zip(positions[1::2], positions[2::2], strict=False)
+
+
+def _surplus_fingerprint(shard: Shard, table: Table, key: str, length: int) -> int:
+    """That of this rank's records, less that of an equal stretch of the indices."""
+    homes = Homes(shard.world, length)
+    found = sum(index_fingerprint(batch.indices(key, length)) for batch in _watched(shard, table.batches([key])))
+    return found - sum(index_fingerprint(homes.first + np.arange(s.start, s.stop)) for s in spans(homes.length))
+
+
+def _watched(shard: Shard, pieces: Iterator[Any]) -> Iterator[Any]:
+    for piece in pieces:
+        shard.meter("checking", 0, None)
+        yield piece

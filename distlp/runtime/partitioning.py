@@ -1,0 +1,163 @@
+"""Choosing between the best grid and a partition of the matrix's graph, by the predicted time of a step."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Iterator
+from contextlib import closing, suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from operator import add
+from typing import Any
+
+import numpy as np
+
+from distlp.messages.errors import InputError, StorageError
+from distlp.model.pieces import Header, Indices
+from distlp.partition.grid import Grid, choose_grid
+from distlp.partition.histogram import Histogram
+from distlp.partition.sizes import LINE_WORK, MESSAGE_WORK, Partition
+from distlp.runtime.executor import Executor, first
+from distlp.runtime.resources import prepare_scratch
+from distlp.runtime.shard import Shard
+from distlp.storage.prefetch import prefetched
+from distlp.storage.spool import Spool
+from distlp.storage.stores.location import Location
+from distlp.system.memory import MB, RUNTIME_BYTES, format_bytes
+
+logger = logging.getLogger(__name__)
+
+_GOOD_ENOUGH = 1.15
+"""A grid is kept without a look at the graph if its steps take no more than this times the least conceivable."""
+_LINE_BYTES, _BATCH_BYTES, _SMALL_GRAPH_BYTES_PER_PART = 80, 150 * MB, 300_000
+_SPOOLS_AT_ONCE, _SPOOLED_BYTES_PER_ENTRY = 4, 64
+_MOST_PARTS = 2**16 - 2
+
+
+@dataclass
+class Partitioner:
+    """It lasts for a whole solve, so that the loss of a worker does not make it start again."""
+
+    folder: Location | None = None
+    """Where to keep the clusters of a graph partition, if workers may be lost."""
+    histogram: Histogram | None = None
+    _is_saved: bool = False
+    _has_structure: bool = True
+
+    def grid(
+        self, executor: Executor, header: Header, nnz: int, parts: int, shape: tuple[int, int] | None
+    ) -> Partition:
+        """The ranks have their slices of the input. There need not be as many of them as `parts`."""
+        if self.histogram is None:
+            (self.histogram,) = executor.call(_take_histogram, (header, nnz, parts), combine=add)
+        partition = choose_grid(self.histogram, parts, shape)
+        if partition.grid and partition.grid.has_estimated_entries:
+            (entries,) = executor.call(_count_entries, (partition.grid, nnz), combine=add)
+            partition = replace(partition, entries=entries)
+        return partition
+
+    def best(
+        self, executor: Executor, header: Header, nnz: int, parts: int, limit: float, scratch: str | None
+    ) -> Partition:
+        """`limit` is the memory that each rank may use for this."""
+        grid, lines = self.grid(executor, header, nnz, parts, None), header.rows + header.cols
+        least = (nnz + LINE_WORK * lines) / parts + 2 * MESSAGE_WORK * math.ceil(math.log2(parts))
+        if parts > _MOST_PARTS or not self._has_structure or not _is_worth_trying(grid, least):
+            return grid
+        needed = (
+            _LINE_BYTES * lines / executor.size + min(_BATCH_BYTES, 300 * nnz) + _SMALL_GRAPH_BYTES_PER_PART * parts
+        )
+        allowance = (limit - RUNTIME_BYTES - needed) / _SPOOLS_AT_ONCE
+        spilled = max(int(_SPOOLED_BYTES_PER_ENTRY * nnz / executor.size - allowance), 0)
+        try:
+            if allowance < 0:
+                where = (
+                    "in this process; allow that, or use"
+                    if executor.is_local
+                    else "on each worker; allow that, or grow"
+                )
+                raise InputError(f"that takes {format_bytes(RUNTIME_BYTES + needed)} of memory {where} a cluster")
+            prepare_scratch(executor, scratch, [spilled] * executor.size)
+        except InputError as lack:
+            logger.warning("the grid is used without looking for a better partition: %s", lack)
+            return grid
+        find = partial(_partition_graph, header=header, nnz=nnz, parts=parts, allowance=allowance, scratch=scratch)
+        (graph,) = executor.call(find, (self._saved_tables(lines),), combine=first)
+        self._has_structure = graph is not None and _is_better(graph, grid)
+        if self._has_structure and self.folder and not self._is_saved:
+            with suppress(StorageError):  # the next attempt then clusters again
+                executor.call(_save_clustering, (self.folder,), combine=first)
+                self._is_saved = True
+        return graph if graph and self._has_structure else grid
+
+    def _saved_tables(self, lines: int) -> dict[str, Any] | None:
+        from distlp.partition.graph.clustering import open_clustering
+
+        if self.folder and self._is_saved:
+            with suppress(InputError, StorageError):
+                if (tables := open_clustering(self.folder))["lines"].records == lines:
+                    return tables
+        if self.folder:
+            with suppress(StorageError):  # a lost worker may have left it half written
+                self.folder.remove_tree()
+        self._is_saved = False
+        return None
+
+
+def _is_worth_trying(grid: Partition, least_time: float) -> bool:
+    return grid.entries.size > 1 and grid.step_time > _GOOD_ENOUGH * least_time
+
+
+def _is_better(graph: Partition, grid: Partition) -> bool:
+    return graph.step_time < grid.step_time and graph.bytes_per_step.max() <= grid.bytes_per_step.max()
+
+
+def _pattern(shard: Shard, nnz: int, phase: str) -> Iterator[tuple[Indices, Indices]]:
+    done = 0
+    for positions in prefetched(shard.input.pattern()):
+        yield positions
+        done += positions[0].size
+        shard.meter(phase, done, max(done, nnz / shard.world.size))
+
+
+def _take_histogram(shard: Shard, header: Header, nnz: int, parts: int) -> Histogram:
+    return Histogram.take(_pattern(shard, nnz, "planning"), header, parts)
+
+
+def _count_entries(shard: Shard, grid: Grid, nnz: int) -> Indices:
+    counts = np.zeros(math.prod(grid.shape), np.int64)
+    for row, col in _pattern(shard, nnz, "planning"):
+        counts += np.bincount(grid.ranks_of(row, col), minlength=counts.size)
+    return counts
+
+
+def _partition_graph(
+    shard: Shard,
+    saved: dict[str, Any] | None,
+    header: Header,
+    nnz: int,
+    parts: int,
+    allowance: float,
+    scratch: str | None,
+) -> Partition | None:
+    """Leaves the clustering and the directory with the shard."""
+    from distlp.partition.graph.clustering import Clustering
+    from distlp.partition.graph.directory import Directory, NoStructure
+    from distlp.partition.graph.matrix_graph import MatrixGraph
+
+    def spool() -> Spool:
+        return shard.closed_with_input(Spool(allowance, scratch))
+
+    graph = MatrixGraph(shard.world, header, _pattern(shard, nnz, "partitioning"), spool)
+    with closing(graph.entries), suppress(NoStructure):
+        watch = partial(shard.meter, "partitioning", 1, 1)
+        shard.clustering = Clustering.load(graph.homes, saved) if saved else Clustering.of(graph, parts, spool, watch)
+        shard.directory = Directory(graph, shard.clustering.cut(parts), parts, spool())
+        return shard.directory.partition()
+    return None
+
+
+def _save_clustering(shard: Shard, folder: Location) -> None:
+    assert shard.clustering is not None
+    shard.clustering.save(folder)
