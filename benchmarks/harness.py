@@ -15,6 +15,7 @@ from typing import Any
 import psutil
 
 MB = 1e6
+KINDS = ("ot", "mcf", "energy", "supply", "facility", "quantile")
 
 
 @dataclass(frozen=True)

@@ -1,57 +1,97 @@
 """One Dask worker of one thread against two, on all columns: time per step, and memory.
 
-A worker's idle size is taken after it has solved a tiny LP, so that its libraries are loaded.
+The two solves take turns from check to check, so that a noisy machine treats them alike. They take the same steps, and
+the speed-up is the median over those stretches. A worker's idle size is taken after it has solved a tiny LP, so that
+its libraries are loaded.
 
 python -m benchmarks.two_workers
 """
 
 import argparse
-import multiprocessing
 import tempfile
-from concurrent.futures import ProcessPoolExecutor
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import psutil
 
 import distlp
 from benchmarks import harness
-from benchmarks.harness import MB, high_water_mark, print_row
+from benchmarks.harness import KINDS, MB, high_water_mark, print_row
 from distlp.options import ClusterOptions
 from distlp.runtime.cluster import connect
 
+OPTIONS = {"threads": 1, "working_set": "off", "device": "cpu", "tol": 1e-300}
 
-def measure(dataset: Path, tiny: Path, workers: int, steps: int) -> tuple[float, float, float, float]:
-    """Seconds per step; the fullest worker's peak above idle, and above a fresh worker; the client's peak."""
-    options = {"threads": 1, "working_set": "off", "device": "cpu"}
-    with connect(ClusterOptions(workers=workers)) as client:  # the cluster of `--workers N`
-        fresh = client.run(lambda: psutil.Process().memory_info().rss)
-        distlp.solve(tiny, client=client, iteration_limit=1, **options)
-        idle, checks = client.run(lambda: psutil.Process().memory_info().rss), []
-        distlp.solve(dataset, client=client, iteration_limit=steps, callback=checks.append, **options)
-        peaks = client.run(high_water_mark)
-    above_idle, above_fresh = (max(peaks[worker] - base[worker] for worker in peaks) for base in (idle, fresh))
-    return (checks[-1].seconds - checks[0].seconds) / checks[-1].iterations, above_idle, above_fresh, high_water_mark()
+
+@dataclass
+class Measured:
+    seconds: dict[tuple[int, int], float]
+    """Of each stretch, by its first and last step."""
+    waiting: float
+    above_idle: int
+
+
+def measure(
+    client, folder: Path, steps: int, own_turn: threading.Semaphore, next_turn: threading.Semaphore
+) -> Measured:
+    seconds, since = {}, []
+
+    def take_turns(progress: distlp.Progress) -> None:
+        if since and since[0] < progress.iterations:
+            seconds[since[0], progress.iterations] = time.perf_counter() - since[1]
+        next_turn.release()
+        own_turn.acquire()
+        since[:] = progress.iterations, time.perf_counter()
+
+    own_turn.acquire()
+    try:
+        distlp.solve(folder / "tiny", client=client, iteration_limit=1, **OPTIONS)
+        idle = client.run(lambda: psutil.Process().memory_info().rss)
+        result = distlp.solve(folder / "big", client=client, iteration_limit=steps, callback=take_turns, **OPTIONS)
+    finally:
+        next_turn.release(steps)
+    waiting = np.mean([worker.communication_seconds for worker in result.history.workers])
+    busy = result.history.phases["scaling"] + sum(seconds.values())
+    peaks = client.run(high_water_mark)
+    return Measured(seconds, waiting / busy, max(peaks[worker] - idle[worker] for worker in peaks))
+
+
+def compare(folder: Path, steps: int) -> list[object]:
+    turns = threading.Semaphore(1), threading.Semaphore(0)
+    with (
+        connect(ClusterOptions(workers=1)) as single,
+        connect(ClusterOptions(workers=2)) as pair,
+        ThreadPoolExecutor(2) as pool,
+    ):
+        one, two = pool.map(measure, (single, pair), [folder] * 2, [steps] * 2, turns, turns[::-1])
+    stretches = sorted(one.seconds.keys() & two.seconds.keys())
+    alone, together = (np.array([each.seconds[stretch] for stretch in stretches]) for each in (one, two))
+    per_step = 1e3 / sum(last - first for first, last in stretches)
+    least, median, most = np.quantile(alone / together, [0, 0.5, 1])
+    return [
+        f"{alone.sum() * per_step:.0f}, {together.sum() * per_step:.0f}",
+        f"{median:.2f} ({least:.2f} to {most:.2f})",
+        f"{two.waiting:.0%}",
+        f"{one.above_idle / MB:,.0f}, {two.above_idle / MB:,.0f}",
+    ]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--kinds", nargs="+", default=KINDS)
     parser.add_argument("--nnz", default="2e7")
-    parser.add_argument("--steps", type=int, default=200)
+    parser.add_argument("--steps", type=int, default=280)
     arguments = parser.parse_args()
-    print_row("problem", "workers", "ms per step", "MB above idle", "MB above a fresh worker", "client MB")
-    for kind in ("ot", "mcf"):
+    print_row("problem", "ms per step, 1 and 2 workers", "speed-up", "waiting", "MB above idle")
+    for kind in arguments.kinds:
         with tempfile.TemporaryDirectory() as folder:
-            dataset, tiny, figures = Path(folder, "big"), Path(folder, "tiny"), []
-            harness.distlp("generate", kind, dataset, "--nnz", arguments.nnz, "--quiet")
-            harness.distlp("generate", kind, tiny, "--nnz", 1000, "--quiet")
-            for workers in (1, 2):
-                with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as new_client:
-                    figures.append(new_client.submit(measure, dataset, tiny, workers, arguments.steps).result())
-                print_row(kind, workers, 1e3 * figures[-1][0], *(round(size / MB) for size in figures[-1][1:]))
-        one, two = figures
-        print_row(
-            kind, "2 against 1", f"{one[0] / two[0]:.2f} times as fast", *(f"{two[i] / one[i]:.0%}" for i in (1, 2)), ""
-        )
+            for name, nnz in ("big", arguments.nnz), ("tiny", "2e5"):
+                harness.distlp("generate", kind, Path(folder, name), "--nnz", nnz, "--quiet")
+            print_row(kind, *compare(Path(folder), arguments.steps))
 
 
 if __name__ == "__main__":
