@@ -29,7 +29,7 @@ from distlp.system.memory import MB, RUNTIME_BYTES, format_bytes
 logger = logging.getLogger(__name__)
 
 _GOOD_ENOUGH = 1.15
-"""A grid is kept without a look at the graph if its steps take no more than this times the least conceivable."""
+"""A grid is kept without a look at the graph if its steps take at most this times those of an ideal grid."""
 _LINE_BYTES, _BATCH_BYTES, _SMALL_GRAPH_BYTES_PER_PART = 80, 150 * MB, 300_000
 _SPOOLS_AT_ONCE, _SPOOLED_BYTES_PER_ENTRY = 4, 64
 _MOST_PARTS = 2**16 - 2
@@ -62,8 +62,8 @@ class Partitioner:
     ) -> Partition:
         """`limit` is the memory that each rank may use for this."""
         grid, lines = self.grid(executor, header, nnz, parts, None), header.rows + header.cols
-        least = (nnz + LINE_WORK * lines) / parts + 2 * MESSAGE_WORK * math.ceil(math.log2(parts))
-        if parts > _MOST_PARTS or not self._has_structure or not _is_worth_trying(grid, least):
+        ideal = (nnz + LINE_WORK * lines) / parts + 2 * MESSAGE_WORK * math.ceil(math.log2(parts))
+        if parts > _MOST_PARTS or not self._has_structure or not _is_worth_trying(grid, ideal):
             return grid
         needed = (
             _LINE_BYTES * lines / executor.size + min(_BATCH_BYTES, 300 * nnz) + _SMALL_GRAPH_BYTES_PER_PART * parts
@@ -105,8 +105,8 @@ class Partitioner:
         return None
 
 
-def _is_worth_trying(grid: Partition, least_time: float) -> bool:
-    return grid.entries.size > 1 and grid.step_time > _GOOD_ENOUGH * least_time
+def _is_worth_trying(grid: Partition, ideal_time: float) -> bool:
+    return grid.entries.size > 1 and grid.step_time > _GOOD_ENOUGH * ideal_time
 
 
 def _is_better(graph: Partition, grid: Partition) -> bool:

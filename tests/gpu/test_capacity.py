@@ -63,7 +63,9 @@ def test_the_table_plans_as_info_does_on_the_real_data(datasets, name):
 
 
 @pytest.mark.parametrize(
-    "instance", [Supply(2400, 3, 12), Facility(70, 3500), Quantile(120_000, 30)], ids=lambda each: each.kind
+    "instance",
+    [Supply(2400, 3, 12), Facility(70, 3500), pytest.param(Quantile(312_500, 30), marks=pytest.mark.slow)],
+    ids=lambda each: each.kind,
 )
 def test_the_table_has_the_cut_that_the_graph_partitioner_finds(tmp_path, instance):
     """Each has many blocks for each GPU, as the table's problems do."""

@@ -29,6 +29,7 @@ PROBLEMS = {
     "fewer rows than workers": random_problem(5, 1, 9, density=0.8),
 }
 GRIDS = ["1x1", "2x1", "1x2", "3x1", "1x3", "4x1", "1x4", "2x2"]
+QUICK_GRIDS = ("1x2", "comms"), ("2x2", "shared memory")
 
 
 def last_point(problem, steps, **options):
@@ -130,8 +131,14 @@ def test_every_cpu_kernel_follows_the_reference(monkeypatch, strategy, panels, s
     assert_follows_reference(distlp.Problem(lp.c, A, lp.row_lower, lp.row_upper, lp.col_lower, lp.col_upper), 50)
 
 
-@pytest.mark.parametrize("transport", ["shared memory", "comms"])
-@pytest.mark.parametrize("grid", slow_but(GRIDS, "1x2", "2x2"))
+@pytest.mark.parametrize(
+    ("grid", "transport"),
+    [
+        pytest.param(grid, transport, marks=() if (grid, transport) in QUICK_GRIDS else pytest.mark.slow)
+        for grid in GRIDS
+        for transport in ("shared memory", "comms")
+    ],
+)
 def test_workers_follow_the_reference_and_reach_the_optimum(client_with, grid, transport):
     options = {"client": client_with(int(grid[0]) * int(grid[2])), "grid": grid}
     with dask.config.set({"distlp.shared-memory": transport == "shared memory"}):
@@ -144,7 +151,7 @@ def test_workers_follow_the_reference_and_reach_the_optimum(client_with, grid, t
 
 
 @pytest.mark.parametrize("transport", slow_but(["shared memory", "comms"], "shared memory"))
-@pytest.mark.parametrize("workers", slow_but([2, 3, 4], 4))
+@pytest.mark.parametrize("workers", slow_but([2, 3, 4], 3))
 def test_workers_on_a_graph_partition_follow_the_reference(client_with, monkeypatch, workers, transport):
     force_graph_partition(monkeypatch)
     client = client_with(workers)

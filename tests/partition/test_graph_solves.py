@@ -69,6 +69,7 @@ def test_a_checkpoint_resumes_to_the_same_bits_and_on_any_other_layout(client, t
     np.testing.assert_allclose(moved.x, distlp.solve(PROBLEM, iteration_limit=150).x, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_ray_is_found_and_holds(client, invoke):
     infeasible(3, 9, 14).write("lp")
     result = distlp.solve("lp", client=client, out="solution")

@@ -47,7 +47,9 @@ def assert_same_verdict(invoke, on_workers, expect):
     assert together == pytest.approx(alone, rel=1e-6, abs=1e-12)
 
 
-@pytest.mark.parametrize(("problem", "window"), [(PROBLEM, 100), (random_problem(31, 34, 19), 4)])
+@pytest.mark.parametrize(
+    ("problem", "window"), [pytest.param(PROBLEM, 100, marks=pytest.mark.slow), (random_problem(31, 34, 19), 4)]
+)
 def test_verify_finds_the_same_figures_and_faults(invoke, on_workers, tmp_path, monkeypatch, problem, window):
     monkeypatch.setattr("distlp.verification.products._LONGEST_WINDOW", window)
     write_scattered(problem, tmp_path / "lp")

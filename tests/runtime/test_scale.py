@@ -62,6 +62,7 @@ def test_more_workers_than_the_client_has_connections_follow_the_reference(clien
     assert_follows_reference(ring_problem(150, 190), 12, client=client, threads=1)
 
 
+@pytest.mark.slow
 def test_only_the_first_rank_of_a_host_uses_the_network(client):
     with closing(DaskExecutor(client, no_meter)) as executor:
         terms = np.array([np.random.default_rng(rank).normal(size=20_000) for rank in range(RANKS)])
