@@ -2,8 +2,7 @@
 
 import math
 from contextlib import closing
-from dataclasses import replace
-from operator import add
+from functools import partial
 from typing import Any
 
 from distlp.diagnostics.statistics import Range, Statistics
@@ -22,6 +21,7 @@ from distlp.partition.memory_plan import plan_memory
 from distlp.partition.sizes import Partition
 from distlp.runtime.cluster import connect, start_executor
 from distlp.runtime.datasets import check_whole, on_ranks
+from distlp.runtime.executor import add_each
 from distlp.runtime.partitioning import Partitioner
 from distlp.runtime.resources import Resources
 from distlp.storage.datasets.sorting import SORTING_BYTES
@@ -51,24 +51,23 @@ def inspect(
         if executor.is_local and not cluster.in_process:  # a file is read here, but the plan is for the workers
             with connect(cluster) as client, closing(start_executor(client, meter)) as on_cluster:
                 planned = Resources.of(on_cluster, threads, memory_limit)
-        header, nnz, workers, partitioner = dataset.header, dataset.nnz, workers or len(planned.memory), Partitioner()
-        if dataset is source:
-            check_whole(executor, dataset, scratch)
-        (found,) = executor.call(Statistics.of_input, (), combine=add)
-        priced = wants_working_set("auto", grid, ProblemSize(header.rows, header.cols, nnz))
-        if priced or grid:
-            partition = partitioner.grid(executor, header, nnz, workers, (1, workers) if priced else grid)
+        header, nnz, workers = dataset.header, dataset.nnz, workers or len(planned.memory)
+        if cluster.in_process:  # the plan is for workers that share this machine
+            threads, limit = threads or max(usable_cores() // workers, 1), memory_limit or machine_limit(workers)
         else:
-            partition = partitioner.best(executor, header, nnz, workers, min(resources.memory), scratch)
-    partition, histogram = replace(partition, by_columns=priced), partitioner.histogram
-    assert histogram is not None
-    if cluster.in_process:  # the plan is for workers that share this machine
-        threads, limit = threads or max(usable_cores() // workers, 1), memory_limit or machine_limit(workers)
-    else:
-        threads, limit = max(planned.threads), min(planned.memory)
+            threads, limit = max(planned.threads), min(planned.memory)
+        ((found, histogram),) = executor.call(Statistics.of_input, (workers,), combine=add_each)
+        partitioner = Partitioner(histogram=histogram)
+        if dataset is source:
+            check_whole(executor, dataset, scratch, partitioner)
+        within_limit = partial(_within_limit, traits=traits_of(dataset), threads=threads, limit=limit)
+        if priced := wants_working_set("auto", grid, ProblemSize(header.rows, header.cols, nnz)):
+            partition = partitioner.for_pricing(executor, header, nnz, workers)
+        else:
+            choices = partitioner.choices(executor, header, nnz, workers, grid, min(resources.memory), scratch)
+            partition = next((each for each in choices if not within_limit(each)["refusal"]), choices[0])
     rows, cols, traits = found.rows, found.cols, found.traits
     stepping, peak = cpu_bytes(partition, traits, threads)
-    within_limit = _within_limit(partition, traits_of(dataset), threads, limit)
     return {
         "name": header.name,
         "sense": header.sense,
@@ -89,7 +88,7 @@ def inspect(
             "stepping_bytes": int(stepping.max()),
             "peak_bytes": int(peak.max()),
             "working_set": priced,
-            **within_limit,
+            **within_limit(partition),
         },
         "gpu": None if gpu_memory is None else _gpu_capacity(histogram, partition, traits, gpu_memory),
     }

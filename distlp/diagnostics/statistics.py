@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from distlp.model.pieces import Cols, Floats, Rows
+from distlp.model.pieces import Cols, Floats, Indices, Rows
 from distlp.partition.footprint import StorageTraits
+from distlp.partition.histogram import Histogram
 from distlp.runtime.shard import Shard
 from distlp.storage.datasets.reader import Dataset
 
@@ -82,19 +84,26 @@ class Statistics:
     """Whether every entry is exact in single precision."""
 
     @classmethod
-    def of_input(cls, shard: Shard) -> Statistics:
-        found, dataset, done = cls(), shard.input, 0
+    def of_input(cls, shard: Shard, workers: int) -> tuple[Statistics, Histogram]:
+        """The same pass takes the histogram from which a grid of so many workers is chosen."""
+        found, dataset = cls(), shard.input
         assert isinstance(dataset, Dataset)
         total = dataset.nnz
-        for entries in dataset.entries():
-            found.values.add(entries.value)
-            found.is_narrow = found.is_narrow and np.array_equal(entries.value.astype(np.float32), entries.value)
-            shard.meter("inspecting", done := done + entries.value.size, total)
+
+        def pattern() -> Iterator[tuple[Indices, Indices]]:
+            done = 0
+            for entries in dataset.entries():
+                found.values.add(entries.value)
+                found.is_narrow = found.is_narrow and np.array_equal(entries.value.astype(np.float32), entries.value)
+                shard.meter("inspecting", done := done + entries.value.size, total)
+                yield entries.row, entries.col
+
+        histogram = Histogram.take(pattern(), dataset.header, workers)
         for statistics, pieces in ((found.rows, dataset.rows(named=False)), (found.cols, dataset.cols(named=False))):
             for lines in pieces:
                 statistics.add(lines)
                 shard.meter("inspecting", total, total)
-        return found
+        return found, histogram
 
     def __add__(self, other: Statistics) -> Statistics:
         is_narrow = self.is_narrow and other.is_narrow

@@ -12,7 +12,8 @@ from distlp.model.axis import Axis
 from distlp.model.pieces import Header, Source
 from distlp.options import ClusterOptions
 from distlp.partition.grid import Grid
-from distlp.runtime.datasets import check_lines, on_ranks, row_bands, sorted_band
+from distlp.runtime.datasets import check_rows_and_cols, on_ranks, row_bands, sorted_band
+from distlp.runtime.partitioning import Partitioner
 from distlp.runtime.resources import Resources
 from distlp.runtime.shard import Shard
 from distlp.storage.convert import convert, names_mps_file
@@ -47,8 +48,8 @@ def convert_on(
         with on_ranks(source, cluster, scratch, meter) as (executor, dataset):
             require_memory(min(Resources.of(executor, None, memory_limit).memory), SORTING_BYTES, "this conversion")
             executor.require_visible(output.sentinel, target, "write the dataset to shared storage")
-            check_lines(executor, dataset)
-            arguments = row_bands(executor, dataset, scratch), output.staging, dataset.nnz, scratch
+            check_rows_and_cols(executor, dataset)
+            arguments = row_bands(executor, dataset, scratch, Partitioner()), output.staging, dataset.nnz, scratch
             with dataset.naming_culprits():
                 (blocks,) = executor.call(_write_part, arguments, combine=add)
         # The empty rows between two bands go with the block before them.

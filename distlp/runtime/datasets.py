@@ -61,17 +61,19 @@ def on_ranks(
         yield executor, dataset
 
 
-def check_whole(executor: Executor, dataset: Dataset, scratch: str | None) -> None:
+def check_whole(
+    executor: Executor, dataset: Dataset, scratch: str | None, partitioner: Partitioner | None = None
+) -> None:
     """Raise unless each row and column is there once, and no entry twice. The dataset has been handed out."""
-    check_lines(executor, dataset)
+    check_rows_and_cols(executor, dataset)
     ends = executor.run(_ends_if_ascending)
     if None in ends or any(last >= following for last, following in _joints(ends)):
-        grid = row_bands(executor, dataset, scratch)
+        grid = row_bands(executor, dataset, scratch, partitioner or Partitioner())
         with dataset.naming_culprits():
             executor.call(_sort_only, (grid, scratch), combine=first)
 
 
-def check_lines(executor: Executor, dataset: Dataset) -> None:
+def check_rows_and_cols(executor: Executor, dataset: Dataset) -> None:
     for axis, table in zip(Axis, (dataset.row_table, dataset.col_table), strict=True):
         check_indices(executor, table, axis.key, dataset.header.length(axis))
 
@@ -84,9 +86,9 @@ def check_indices(executor: Executor, table: Table, key: str, length: int) -> No
         raise IncompleteTable(key)
 
 
-def row_bands(executor: Executor, dataset: Dataset, scratch: str | None) -> Grid:
+def row_bands(executor: Executor, dataset: Dataset, scratch: str | None, partitioner: Partitioner) -> Grid:
     """A band of rows for each rank, which has the scratch to sort it."""
-    partition = Partitioner().grid(executor, dataset.header, dataset.nnz, executor.size, (executor.size, 1))
+    partition = partitioner.grid(executor, dataset.header, dataset.nnz, executor.size, (executor.size, 1))
     prepare_scratch(executor, scratch, list(map(spilled_bytes, partition.entries.tolist())))
     assert partition.grid is not None
     return partition.grid

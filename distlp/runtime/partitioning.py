@@ -57,14 +57,25 @@ class Partitioner:
             partition = replace(partition, entries=entries)
         return partition
 
-    def best(
-        self, executor: Executor, header: Header, nnz: int, parts: int, limit: float, scratch: str | None
-    ) -> Partition:
-        """`limit` is the memory that each rank may use for this."""
-        grid, lines = self.grid(executor, header, nnz, parts, None), header.rows + header.cols
+    def for_pricing(self, executor: Executor, header: Header, nnz: int, parts: int) -> Partition:
+        """Whole columns on each rank, as a working set needs."""
+        return replace(self.grid(executor, header, nnz, parts, (1, parts)), by_columns=True)
+
+    def choices(
+        self,
+        executor: Executor,
+        header: Header,
+        nnz: int,
+        parts: int,
+        shape: tuple[int, int] | None,
+        limit: float,
+        scratch: str | None,
+    ) -> list[Partition]:
+        """The quickest first, and the grid last. `limit` is the memory that each rank may use to find them."""
+        grid, lines = self.grid(executor, header, nnz, parts, shape), header.rows + header.cols
         ideal = (nnz + LINE_WORK * lines) / parts + 2 * MESSAGE_WORK * math.ceil(math.log2(parts))
-        if parts > _MOST_PARTS or not self._has_structure or not _is_worth_trying(grid, ideal):
-            return grid
+        if shape or parts > _MOST_PARTS or not self._has_structure or not _is_worth_trying(grid, ideal):
+            return [grid]
         needed = (
             _LINE_BYTES * lines / executor.size + min(_BATCH_BYTES, 300 * nnz) + _SMALL_GRAPH_BYTES_PER_PART * parts
         )
@@ -81,23 +92,23 @@ class Partitioner:
             prepare_scratch(executor, scratch, [spilled] * executor.size)
         except InputError as lack:
             logger.warning("the grid is used without looking for a better partition: %s", lack)
-            return grid
+            return [grid]
         find = partial(_partition_graph, header=header, nnz=nnz, parts=parts, allowance=allowance, scratch=scratch)
-        (graph,) = executor.call(find, (self._saved_tables(lines),), combine=first)
+        (graph,) = executor.call(find, self._saved_slices(lines, executor.size) or (None,), combine=first)
         self._has_structure = graph is not None and _is_better(graph, grid)
         if self._has_structure and self.folder and not self._is_saved:
             with suppress(StorageError):  # the next attempt then clusters again
                 executor.call(_save_clustering, (self.folder,), combine=first)
                 self._is_saved = True
-        return graph if graph and self._has_structure else grid
+        return [graph, grid] if graph and self._has_structure else [grid]
 
-    def _saved_tables(self, lines: int) -> dict[str, Any] | None:
-        from distlp.partition.graph.clustering import open_clustering
+    def _saved_slices(self, lines: int, ranks: int) -> dict[int, tuple[Any, ...]] | None:
+        from distlp.partition.graph.clustering import saved_slices
 
         if self.folder and self._is_saved:
             with suppress(InputError, StorageError):
-                if (tables := open_clustering(self.folder))["lines"].records == lines:
-                    return tables
+                if slices := saved_slices(self.folder, lines, ranks):
+                    return {rank: (each,) for rank, each in enumerate(slices)}
         if self.folder:
             with suppress(StorageError):  # a lost worker may have left it half written
                 self.folder.remove_tree()

@@ -1,9 +1,11 @@
 """Getting a problem from its source into the ranks' tiles."""
 
 import logging
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
+from distlp.messages.errors import InputError
 from distlp.messages.wording import sizes
 from distlp.methods.working_set.sizing import ProblemSize, wants_working_set
 from distlp.model.arrays import Arrays
@@ -67,18 +69,19 @@ def distribute(
     traits, partitioner = traits_of(source) if is_dataset(source) else StorageTraits(), partitioner or Partitioner()
     ranks, set_bytes = executor.size, None
     if wants_working_set(options.working_set, options.grid, size):
-        partition = replace(partitioner.grid(executor, header, nnz, ranks, (1, ranks)), by_columns=True)
+        partition = partitioner.for_pricing(executor, header, nnz, ranks)
         memory_plans = resources.memory_plans(partition, traits, delivered / ranks)
         set_bytes = _bytes_for_working_set(size, memory_plans, free_device_bytes(executor, device), threads)
     if set_bytes is None:
-        if options.grid:
-            partition = partitioner.grid(executor, header, nnz, ranks, options.grid)
-        else:
-            limit = min(resources.memory) - min(delivered / ranks, DELIVERED_FRACTION * min(resources.memory))
-            partition = partitioner.best(executor, header, nnz, ranks, limit, options.scratch)
-        assert partitioner.histogram is not None
-        gpus = device_memories(executor, device, partition, partitioner.histogram, traits)
-        memory_plans = resources.memory_plans(partition, traits, delivered / ranks, gpus)
+        limit = min(resources.memory) - min(delivered / ranks, DELIVERED_FRACTION * min(resources.memory))
+        choices = partitioner.choices(executor, header, nnz, ranks, options.grid, limit, options.scratch)
+
+        def plan(partition: Partition) -> list[MemoryPlan]:
+            assert partitioner.histogram is not None
+            gpus = device_memories(executor, device, partition, partitioner.histogram, traits)
+            return resources.memory_plans(partition, traits, delivered / ranks, gpus)
+
+        partition, memory_plans = _first_that_fits(choices, plan)
     if ranks > 1:
         layout = (
             "in a {}x{} grid".format(*partition.shape) if partition.grid else "on a partition of the matrix's graph"
@@ -101,6 +104,23 @@ def distribute(
     named_axes = frozenset().union(*(tile.named_axes for tile in tiles))
     fingerprint = sum(tile.fingerprint for tile in tiles) % 2**64
     return DistributedProblem(header, size, partition, set_bytes, resources.threads, named_axes, crossed, fingerprint)
+
+
+def _first_that_fits(
+    choices: list[Partition], plan: Callable[[Partition], list[MemoryPlan]]
+) -> tuple[Partition, list[MemoryPlan]]:
+    """If none fits, the refusal is that of the first choice, which is the one worth making room for."""
+    refusals: list[InputError] = []
+    for partition in choices:
+        try:
+            memory_plans = plan(partition)
+        except InputError as refusal:
+            refusals.append(refusal)
+            continue
+        if refusals:
+            logger.warning("the grid is used, as a better partition does not fit: %s", refusals[0])
+        return partition, memory_plans
+    raise refusals[0]
 
 
 def _bytes_for_working_set(

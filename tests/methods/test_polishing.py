@@ -13,6 +13,7 @@ from distlp.problem import source_of
 from distlp.storage.stores.location import Location
 from distlp.verification.verdict import verify
 from tests.generators.test_generators import generated
+from tests.partitions import force_graph_partition
 from tests.problems import highs_optimum, random_problem
 from tests.streaming import force_streaming
 
@@ -24,14 +25,16 @@ def flow(tmp_path_factory):
     return generated(tmp_path_factory.mktemp("flow"), Flow(60, 480, 20))
 
 
-@pytest.mark.parametrize("way", ["here", "streamed", "workers"])
+@pytest.mark.parametrize("way", ["here", "streamed", "workers", pytest.param("graph", marks=pytest.mark.slow)])
 def test_polishing_meets_the_rows_tightly_in_fewer_steps(flow, tmp_path, monkeypatch, client_with, way):
     plain = distlp.solve(flow, **LOOSE_GAP)
     if way == "streamed":
         force_streaming(monkeypatch, resident_bytes=50_000, panel_bytes=500_000)
-    result = distlp.solve(
-        flow, polish=True, out=tmp_path, client=client_with(2) if way == "workers" else None, **LOOSE_GAP
-    )
+    if way == "graph":
+        force_graph_partition(monkeypatch)
+    client = client_with(2) if way in ("workers", "graph") else None
+    result = distlp.solve(flow, polish=True, out=tmp_path, client=client, **LOOSE_GAP)
+    assert (result.partition == "graph") == (way == "graph")
     assert (result.status, plain.status) == ("optimal", "optimal")
     assert result.iterations < plain.iterations
     assert result.objective == pytest.approx(highs_optimum(flow), rel=2e-2)

@@ -86,10 +86,10 @@ def test_the_partition_does_not_depend_on_who_computes_it_or_in_how_much_memory(
 @pytest.mark.parametrize("parts", [2, 4, 7, 18])
 def test_a_line_is_on_the_ranks_that_touch_it_and_the_sizes_are_exact(small_scale, shape, parts):
     A = banded(*shape, seed=parts)
-    ranks, partition = ranks_of_entries(1, A, parts)
+    ranks, partition = ranks_of_entries(3, A, parts)
     layouts = on_ranks(parts, lambda links: GraphPlacement(directory_of(links, A, parts)[0]).layouts)
     assert partition.entries.tolist() == np.bincount(ranks, minlength=parts).tolist()
-    sent = np.zeros(parts)
+    sent, messages = np.zeros((2, parts))
     for axis, index in zip(Axis, (A.row, A.col), strict=True):
         touches, has, owned = np.zeros((3, shape[axis], parts), int)
         touches[index, ranks] = 1
@@ -104,6 +104,7 @@ def test_a_line_is_on_the_ranks_that_touch_it_and_the_sizes_are_exact(small_scal
                 assert halo[places].tolist() == theirs.global_indices(theirs.dense + theirs.shared_with[rank]).tolist()
                 sent[rank] += 8 * places.size
             sent[rank] += round(16 * layout.dense * (1 - 1 / parts))
+            messages[rank] += len(layout.shared_with) + (layout.dense > 0) * math.ceil(math.log2(parts))
         touching = touches.sum(axis=1)
         is_dense = (touching == parts) | (touching * (touching - 1) > 2 * (parts - 1))
         assert (has[is_dense] == 1).all()
@@ -112,6 +113,7 @@ def test_a_line_is_on_the_ranks_that_touch_it_and_the_sizes_are_exact(small_scal
         assert (owned.sum(axis=1) == 1).all()
         assert partition.lines[axis].tolist() == has.sum(axis=0).tolist()
     assert partition.bytes_per_step.tolist() == sent.tolist()
+    assert partition.messages_per_step.tolist() == messages.tolist()
 
 
 @pytest.mark.parametrize("order", ["as written", "permuted"])

@@ -54,6 +54,16 @@ def test_info_predicts_the_tiles_and_the_bytes_of_a_solve(client, invoke, monkey
     assert sent == pytest.approx(layout["exchanged_bytes_per_step"], abs=8)  # a value cannot be cut in three
 
 
+def test_the_grid_is_used_if_only_it_fits_and_info_says_so(client, invoke, monkeypatch, caplog):
+    monkeypatch.setattr("distlp.partition.footprint._GRAPH_LINE_BYTES", 10**12)
+    PROBLEM.write("lp")
+    layout = json.loads(invoke("info", "lp", "--workers", 3, "--json").stdout)["layout"]
+    result = distlp.solve("lp", client=client, iteration_limit=5)
+    assert (layout["partition"], layout["refusal"], result.partition) == ("grid", None, "grid")
+    assert "a better partition does not fit" in caplog.text
+    np.testing.assert_allclose(result.x, distlp.solve("lp", iteration_limit=5).x, atol=1e-9)
+
+
 def test_a_checkpoint_resumes_to_the_same_bits_and_on_any_other_layout(client, tmp_path, caplog):
     for limit in (50, 100):
         distlp.solve(PROBLEM, client=client, checkpoint=tmp_path, iteration_limit=limit)

@@ -16,7 +16,7 @@ from distlp.runtime import tree
 from distlp.runtime.dask_executor import DaskExecutor
 from tests.methods.test_iteration import assert_follows_reference
 from tests.partitions import force_graph_partition, ring_problem
-from tests.problems import random_problem
+from tests.problems import highs_optimum, random_problem
 from tests.runtime.test_workers import reduce_noise
 
 RANKS = 19
@@ -120,10 +120,11 @@ def test_a_working_set_does_not_grow_with_the_workers(client, caplog, monkeypatc
     A = np.random.default_rng(0).uniform(1, 2, (4, 2000))
     problem = distlp.Problem(-np.ones(2000), A, None, 1)
     with caplog.at_level("DEBUG", "distlp"):
-        result = distlp.solve(problem, client=client, threads=1, working_set="on", iteration_limit=1)
+        result = distlp.solve(problem, client=client, threads=1, working_set="on")
     first_size = next(record.args[0] for record in caplog.records if "columns on" in record.msg)
     assert first_size <= 4 * 3
     assert (result.workers, result.pricing_passes > 0) == (RANKS, True)
+    assert (result.status, result.objective) == ("optimal", pytest.approx(highs_optimum(problem), rel=1e-3))
 
 
 def test_an_adaptive_cluster_grows_from_none_keeps_its_workers_and_shrinks_afterwards():

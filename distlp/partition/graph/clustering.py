@@ -59,19 +59,27 @@ class Clustering:
 
     @classmethod
     def load(cls, homes: Homes, tables: dict[str, Any]) -> Clustering:
-        def read(table: str, column: str, span: slice | None = None) -> NDArray[np.int64]:
-            span = span or slice(0, tables[table].records)
-            values = np.zeros(span.stop - span.start, np.int64)
-            for index, found in read_lines(tables[table], column, span):
-                values[index - span.start] = found
+        """All ranks call it together, each with its own item of `saved_slices`."""
+
+        def read(table: str, column: str) -> NDArray[np.int64]:
+            values = np.zeros(tables[table].records, np.int64)
+            for index, found in read_lines(tables[table], column, slice(0, values.size)):
+                values[index] = found
             return values
 
-        clusters, small = read("lines", "cluster", slice(homes.first, homes.first + homes.length)), None
+        clusters, small = np.zeros(homes.length, np.int32), None
+        for place, found in homes.send(read_lines(tables["lines"], "cluster", slice(0, homes.count))):
+            clusters[place] = found
         if homes.links.rank == 0:
             small = SmallGraph(read("vertices", "weight"), *(read("edges", column) for column in _EDGE_COLUMNS))
         return cls(homes, clusters, small)
 
 
-def open_clustering(folder: Location) -> dict[str, Any]:
+def saved_slices(folder: Location, lines: int, ranks: int) -> list[dict[str, Any]]:
+    """What each rank is to read of a saved clustering. There is nothing if it lacks some of the lines."""
     columns = {"lines": ("cluster",), "vertices": ("weight",), "edges": _EDGE_COLUMNS}
-    return {table: open_lines(folder / table, "rows", names) for table, names in columns.items()}
+    tables = {table: open_lines(folder / table, "rows", names) for table, names in columns.items()}
+    if tables["lines"].records != lines:
+        return []
+    first, *others = ({"lines": each} for each in tables["lines"].slices(ranks))
+    return [tables | first, *others]

@@ -15,6 +15,7 @@ from distlp.linalg.collectives import all_reduce
 from distlp.model.axis import Axis
 from distlp.model.pieces import PIECE_LENGTH, Indices
 from distlp.partition.graph.matrix_graph import MatrixGraph, by_length
+from distlp.partition.homes import Homes
 from distlp.partition.memory_plan import PANEL_BYTES_PER_ENTRY, PANEL_BYTES_PER_LINE
 from distlp.partition.sizes import Partition, all_reduce_cost
 from distlp.storage.spool import Held, Spool
@@ -114,9 +115,7 @@ class Directory:
                 pairs.append(np.unique(rank * parts + other))
             own = np.stack([kinds[:parts], halo, sent, np.full(parts, kinds[DENSE])])
             private, halo, sent, dense = all_reduce(links, own)
-            messages = np.bincount(
-                all_reduce(links, np.unique(np.concatenate(pairs)), np.union1d) // parts, minlength=parts
-            )
+            messages = self._count_neighbours(np.unique(np.concatenate(pairs)))
             dense_bytes, dense_messages = all_reduce_cost(dense, parts)
             segment = self._largest_segment(axis, halo)
             by_axis.append(
@@ -124,6 +123,13 @@ class Directory:
             )
         lines, shared, sent, messages, largest = map(np.array, zip(*by_axis, strict=True))
         return Partition(None, entries, lines, shared, sent.sum(axis=0), messages.sum(axis=0), largest)
+
+    def _count_neighbours(self, pairs: Indices) -> Indices:
+        """For each part. Many homes know of one pair, so the pairs of a part first meet on one rank."""
+        homes, known = Homes(self.homes.links, self.parts), np.empty(0, np.int64)
+        for place, other in homes.send([np.divmod(pairs, self.parts)]):
+            known = np.union1d(known, (homes.first + place.astype(np.int64)) * self.parts + other)
+        return all_reduce(homes.links, np.bincount(known // self.parts, minlength=self.parts))
 
     def _largest_segment(self, axis: Axis, halo_lines: Indices) -> list[int]:
         """The most entries and lines. A dense line's entries are taken as spread over half of the ranks."""

@@ -22,6 +22,8 @@ MATRIX_COLUMNS = ("row", "col", "value")
 ROW_COLUMNS = ("row", "lower", "upper")
 COL_COLUMNS = ("col", "cost", "lower", "upper")
 _BOUNDS = ("lower", "upper")
+_MOST_ENTRIES_TO_SEARCH = 10**8
+"""One process takes too long to sort more, just for a better message."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,8 @@ class Dataset:
         if (dataset.row_table.records, dataset.col_table.records) != (dataset.header.rows, dataset.header.cols):
             dataset.check_rows_and_cols()
         if manifest.nnz not in (None, dataset.nnz):
-            dataset.check_entries()  # a repeated entry is the more telling complaint
+            if manifest.nnz < dataset.nnz <= _MOST_ENTRIES_TO_SEARCH and ascending_ends(dataset.pattern()) is None:
+                dataset._raise_repeated_entry()  # which is the more telling complaint
             raise InputError(
                 f"{location / 'matrix'}: holds {dataset.nnz} entries but {MANIFEST} says {manifest.nnz}; "
                 'restore the files as they were written, or correct "nnz"'
@@ -98,10 +101,7 @@ class Dataset:
         check_each_once(self.row_table, "row", self.header.rows)
         check_each_once(self.col_table, "col", self.header.cols)
 
-    def check_entries(self) -> None:
-        """Raise if an entry is repeated. Only a matrix that is out of order has to be sorted for this."""
-        if ascending_ends(self.pattern()) is not None:
-            return
+    def _raise_repeated_entry(self) -> None:
         with self.naming_culprits(), EntrySorter() as sorter:
             for entries in self.entries():
                 sorter.add(entries)
