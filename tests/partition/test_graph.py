@@ -13,7 +13,7 @@ import distlp
 from distlp.kernels.cpu.numbering import Numbering, numbered
 from distlp.model.axis import Axis
 from distlp.model.pieces import Header
-from distlp.partition.graph import coarsening, matrix_graph
+from distlp.partition.graph import coarsening, matrix_graph, metis
 from distlp.partition.graph.clustering import Clustering
 from distlp.partition.graph.directory import Directory
 from distlp.partition.graph.layout import GraphPlacement
@@ -80,6 +80,16 @@ def test_the_partition_does_not_depend_on_who_computes_it_or_in_how_much_memory(
     assert set(alone) == {0, 1, 2, 3, 4}
     for size, allowance in (2, 0), (7, math.inf):
         np.testing.assert_array_equal(ranks_of_entries(size, A, 5, allowance, str(tmp_path))[0], alone)
+
+
+def test_a_large_graph_is_cut_alike_by_another_process_whose_failure_is_told(monkeypatch):
+    A = banded(300, 400, 0)
+    here, _ = ranks_of_entries(1, A, 5)
+    monkeypatch.setattr(metis, "_MOST_VERTICES_IN_PROCESS", 0)
+    monkeypatch.setattr("pymetis.part_graph", None)
+    np.testing.assert_array_equal(ranks_of_entries(1, A, 5)[0], here)
+    with pytest.raises(distlp.ClusterError, match=r"METIS failed \(ValueError"):
+        metis.SmallGraph(*np.array([[1, 1, 1], [0, 1, 2], [1, 2, 9], [1, 1, 1]])).cut(2)
 
 
 @pytest.mark.parametrize("shape", [(0, 7), (1, 1), (3, 40), (60, 50), (200, 260)])
