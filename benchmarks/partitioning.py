@@ -55,7 +55,7 @@ from distlp.runtime.partitioning import Partitioner
 for path in tiny, dataset:
     executor, source, began = start_executor(client, lambda *_: None), source_of(path), time.monotonic()
     hand_out(executor, source)
-    partition = Partitioner().choices(executor, source.header, source.nnz, int(parts), None, 8e9, None)[0]
+    partition = next(Partitioner().choices(executor, source.header, source.nnz, int(parts), None, 8e9, None))
     seconds = time.monotonic() - began
     executor.close()
 print(json.dumps([2 * seconds, partition.kind, max(client.run(peak).values()), peak()]))
@@ -80,7 +80,7 @@ def traffic(kind: str, nnz: str, folder: Path, other: Path, parts: int) -> None:
     for order in ("lp", "permuted"):
         with closing(LocalExecutor(no_meter)) as executor:
             hand_out(executor, source := source_of(folder / order))
-            partition = Partitioner().choices(executor, source.header, source.nnz, parts, None, 8e9, None)[0]
+            partition = next(Partitioner().choices(executor, source.header, source.nnz, parts, None, 8e9, None))
         before = in_checkout(other, "-m", "distlp", "info", folder / order, "--workers", parts, "--json", "--quiet")
         sent = partition.bytes_per_step.max(), before["layout"]["exchanged_bytes_per_step"]
         loads = (f"{each.max() / each.mean():.3f}" for each in (partition.work, partition.entries))

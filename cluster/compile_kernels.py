@@ -7,7 +7,8 @@ import numpy as np
 
 import distlp
 from distlp.kernels.cpu.barrier import advance_and_wait
-from distlp.kernels.cpu.grouping import count_keys, order_keys, pick_edges, split_ids
+from distlp.kernels.cpu.edges import hash_keys, order_ends, pick_edges, weigh_entries
+from distlp.kernels.cpu.grouping import count_keys, order_keys, split_ids
 from distlp.kernels.cpu.numbering import numbered
 
 MODEL = "Maximize\n 3 x + 5 y\nSubject To\n x + 2 y <= 12\n 3 x + 2 y <= 18\nEnd\n"
@@ -25,4 +26,7 @@ if __name__ == "__main__":
     count_keys(shorts, longs)
     order_keys(shorts, longs, longs)
     split_ids(longs, 1, shorts, shorts)
-    pick_edges(shorts, shorts, longs, longs, longs, longs)
+    hash_keys(longs, 1, longs)
+    order_ends(shorts, shorts, longs, shorts, shorts)
+    weigh_entries(shorts, shorts, longs, np.zeros(0, bool), 1, np.zeros(0, np.int16))
+    pick_edges(longs, shorts, shorts, shorts, longs, longs)

@@ -3,6 +3,7 @@
 import math
 from contextlib import closing
 from functools import partial
+from itertools import chain
 from typing import Any
 
 from distlp.diagnostics.statistics import Range, Statistics
@@ -65,7 +66,10 @@ def inspect(
             partition = partitioner.for_pricing(executor, header, nnz, workers)
         else:
             choices = partitioner.choices(executor, header, nnz, workers, grid, min(resources.memory), scratch)
-            partition = next((each for each in choices if not within_limit(each)["refusal"]), choices[0])
+            quickest = next(choices)
+            partition = next(
+                (each for each in chain([quickest], choices) if not within_limit(each)["refusal"]), quickest
+            )
     rows, cols, traits = found.rows, found.cols, found.traits
     stepping, peak = cpu_bytes(partition, traits, threads)
     return {

@@ -35,12 +35,12 @@ def sort_by_key(keys: NDArray[Any], limit: int) -> tuple[Indices | None, Indices
         return None, np.searchsorted(keys, np.arange(limit + 1, dtype=np.int32))
     from distlp.kernels.cpu.grouping import order_keys, plain
 
-    starts, order = np.append(0, np.cumsum(_counts(keys, limit))), np.empty(keys.size, np.int64)
+    starts, order = np.append(0, np.cumsum(count_of(keys, limit))), np.empty(keys.size, np.int64)
     order_keys(plain(keys, np.int32), starts.copy(), order)
     return order, starts
 
 
-def _counts(keys: NDArray[Any], limit: int) -> Indices:
+def count_of(keys: NDArray[Any], limit: int) -> Indices:
     from distlp.kernels.cpu.grouping import count_keys, plain
 
     count_keys(plain(keys, np.int32), counts := np.zeros(limit, np.int64))
@@ -133,7 +133,7 @@ def _rounds(links: Links, batches: Iterable[Batch]) -> Iterator[tuple[int, Selec
 
 def _forecast(links: Links, ranks: NDArray[Any]) -> tuple[Indices, NDArray[np.int32]]:
     """How many of these records each rank would hold after each stage, and the hops by which they would come."""
-    counts, stages, size = _counts(ranks, links.size), _stages(links.size), links.size
+    counts, stages, size = count_of(ranks, links.size), _stages(links.size), links.size
     at, targets = np.full(np.count_nonzero(counts), links.rank), np.flatnonzero(counts)
     loads, used = np.zeros((len(stages), size), np.int64), np.zeros((len(stages), size), np.int32)
     for stage, (hop_from, hops) in enumerate(stages):

@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from operator import add
 from typing import Any
 
@@ -49,13 +49,7 @@ class Partitioner:
         self, executor: Executor, header: Header, nnz: int, parts: int, shape: tuple[int, int] | None
     ) -> Partition:
         """The ranks have their slices of the input. There need not be as many of them as `parts`."""
-        if self.histogram is None:
-            (self.histogram,) = executor.call(_take_histogram, (header, nnz, parts), combine=add)
-        partition = choose_grid(self.histogram, parts, shape)
-        if partition.grid and partition.grid.has_estimated_entries:
-            (entries,) = executor.call(_count_entries, (partition.grid, nnz), combine=add)
-            partition = replace(partition, entries=entries)
-        return partition
+        return _counted(executor, self._estimated_grid(executor, header, nnz, parts, shape), nnz)
 
     def for_pricing(self, executor: Executor, header: Header, nnz: int, parts: int) -> Partition:
         """Whole columns on each rank, as a working set needs."""
@@ -70,12 +64,32 @@ class Partitioner:
         shape: tuple[int, int] | None,
         limit: float,
         scratch: str | None,
-    ) -> list[Partition]:
+    ) -> Iterator[Partition]:
         """The quickest first, and the grid last. `limit` is the memory that each rank may use to find them."""
-        grid, lines = self.grid(executor, header, nnz, parts, shape), header.rows + header.cols
+        estimate, lines = self._estimated_grid(executor, header, nnz, parts, shape), header.rows + header.cols
+        grid = cache(partial(_counted, executor, estimate, nnz))  # a pass that a clear winner makes needless
         ideal = (nnz + LINE_WORK * lines) / parts + 2 * MESSAGE_WORK * math.ceil(math.log2(parts))
-        if shape or parts > _MOST_PARTS or not self._has_structure or not _is_worth_trying(grid, ideal):
-            return [grid]
+        may_try = not shape and parts <= _MOST_PARTS and self._has_structure
+        if may_try and (_is_worth_trying(estimate, ideal) or _is_worth_trying(grid(), ideal)):
+            graph = self._graph(executor, header, nnz, parts, limit, scratch)
+            if graph and (_is_better(graph, estimate) or _is_better(graph, grid())):
+                self._save(executor)
+                yield graph
+            elif graph:
+                self._has_structure = False
+        yield grid()
+
+    def _estimated_grid(
+        self, executor: Executor, header: Header, nnz: int, parts: int, shape: tuple[int, int] | None
+    ) -> Partition:
+        if self.histogram is None:
+            (self.histogram,) = executor.call(_take_histogram, (header, nnz, parts), combine=add)
+        return choose_grid(self.histogram, parts, shape)
+
+    def _graph(
+        self, executor: Executor, header: Header, nnz: int, parts: int, limit: float, scratch: str | None
+    ) -> Partition | None:
+        lines = header.rows + header.cols
         needed = (
             _LINE_BYTES * lines / executor.size + min(_BATCH_BYTES, 300 * nnz) + _SMALL_GRAPH_BYTES_PER_PART * parts
         )
@@ -92,15 +106,17 @@ class Partitioner:
             prepare_scratch(executor, scratch, [spilled] * executor.size)
         except InputError as lack:
             logger.warning("the grid is used without looking for a better partition: %s", lack)
-            return [grid]
+            return None
         find = partial(_partition_graph, header=header, nnz=nnz, parts=parts, allowance=allowance, scratch=scratch)
         (graph,) = executor.call(find, self._saved_slices(lines, executor.size) or (None,), combine=first)
-        self._has_structure = graph is not None and _is_better(graph, grid)
-        if self._has_structure and self.folder and not self._is_saved:
+        self._has_structure = graph is not None
+        return graph
+
+    def _save(self, executor: Executor) -> None:
+        if self.folder and not self._is_saved:
             with suppress(StorageError):  # the next attempt then clusters again
                 executor.call(_save_clustering, (self.folder,), combine=first)
                 self._is_saved = True
-        return [graph, grid] if graph and self._has_structure else [grid]
 
     def _saved_slices(self, lines: int, ranks: int) -> dict[int, tuple[Any, ...]] | None:
         from distlp.partition.graph.clustering import saved_slices
@@ -114,6 +130,13 @@ class Partitioner:
                 self.folder.remove_tree()
         self._is_saved = False
         return None
+
+
+def _counted(executor: Executor, estimate: Partition, nnz: int) -> Partition:
+    if not (estimate.grid and estimate.grid.has_estimated_entries):
+        return estimate
+    (entries,) = executor.call(_count_entries, (estimate.grid, nnz), combine=add)
+    return replace(estimate, entries=entries)
 
 
 def _is_worth_trying(grid: Partition, ideal_time: float) -> bool:

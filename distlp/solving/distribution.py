@@ -1,7 +1,7 @@
 """Getting a problem from its source into the ranks' tiles."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 
@@ -107,7 +107,7 @@ def distribute(
 
 
 def _first_that_fits(
-    choices: list[Partition], plan: Callable[[Partition], list[MemoryPlan]]
+    choices: Iterable[Partition], plan: Callable[[Partition], list[MemoryPlan]]
 ) -> tuple[Partition, list[MemoryPlan]]:
     """If none fits, the refusal is that of the first choice, which is the one worth making room for."""
     refusals: list[InputError] = []

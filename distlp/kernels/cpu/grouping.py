@@ -37,15 +37,3 @@ def split_ids(ids: Indices, stretch: int, ranks: NDArray[np.int32], places: NDAr
             rank = ids[at] // stretch
             first = rank * stretch
         ranks[at], places[at] = rank, ids[at] - first
-
-
-@kernel
-def pick_edges(
-    first: NDArray[np.int32], second: NDArray[np.int32], ratings: Indices, own: Indices, ids: Indices, best: Indices
-) -> None:
-    """Raise both ends' `best` to the sum of an edge's rating, its ends' own parts, and the other end's id."""
-    for edge in range(first.size):
-        one, other = first[edge], second[edge]
-        rating = ratings[edge] + own[one] + own[other]
-        best[one] = max(best[one], rating + ids[other])
-        best[other] = max(best[other], rating + ids[one])

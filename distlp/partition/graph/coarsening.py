@@ -11,13 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from distlp.kernels.cpu.grouping import pick_edges, plain
+from distlp.kernels.cpu.edges import ID_BITS, ID_MASK, pick_edges
+from distlp.kernels.cpu.grouping import plain
 from distlp.kernels.cpu.numbering import numbered
 from distlp.linalg.collectives import all_gather, all_reduce
 from distlp.linalg.routing import Columns
 from distlp.model.pieces import PIECE_LENGTH, Indices
 from distlp.partition.buckets import Buckets, runs_within
-from distlp.partition.graph.edges import ID_BITS, ID_MASK, Edges, EdgeStore, hash_of, log_of
+from distlp.partition.graph.edges import Edges, EdgeStore, hash_of, log_of
 from distlp.partition.homes import Homes
 from distlp.storage.spool import Spool
 
@@ -27,7 +28,6 @@ _HEAVIEST_PER_PART = 16
 _LEAST_SHRINKING = 0.9
 _MOST_EDGES = 16
 """A vertex keeps only so many edges to heavier ones, so that the edges dwindle in any graph."""
-_TIE_BITS, _RATING_OFFSET = 12, 1024
 _BUCKETS = 1024
 
 
@@ -43,10 +43,12 @@ class Graph:
 
 def best_edges(edges: Edges) -> Indices:
     """The best of this batch for each of its vertices. Both ends rate an edge alike, so picks form no long cycle."""
-    ids, best = edges.ids, np.zeros(edges.labels.size, np.int64)
-    own = (_RATING_OFFSET // 2 - (edges.labels >> ID_BITS) << _TIE_BITS | hash_of(ids, _TIE_BITS - 1)) << ID_BITS
-    ratings = log_of(edges.weight).astype(np.int64) << _TIE_BITS + ID_BITS
-    pick_edges(plain(edges.first, np.int32), plain(edges.second, np.int32), ratings, own, ids, best)
+    best, first, second = (
+        np.zeros(edges.labels.size, np.int64),
+        plain(edges.first, np.int32),
+        plain(edges.second, np.int32),
+    )
+    pick_edges(plain(edges.labels, np.int64), first, second, log_of(edges.weight), np.empty_like(best), best)
     return best
 
 

@@ -6,15 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from distlp.kernels.cpu.edges import ID_MASK, hash_keys
+from distlp.kernels.cpu.grouping import plain
 from distlp.kernels.cpu.numbering import numbered
 from distlp.linalg.collectives import all_reduce
 from distlp.model.pieces import Indices
 from distlp.partition.homes import Homes
 from distlp.storage.spool import Held, Spool
-
-ID_BITS = 40
-ID_MASK = (1 << ID_BITS) - 1
-"""A vertex's *label* has its id in these bits, and the logarithm of its weight above them."""
 
 
 class Edges(NamedTuple):
@@ -67,7 +65,5 @@ def log_of(values: NDArray[Any]) -> NDArray[np.int32]:
 
 
 def hash_of(ids: Indices, bits: int) -> Indices:
-    mixed = ids.view(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-    mixed ^= mixed >> np.uint64(32)
-    mixed *= np.uint64(0xD6E8FEB86659FD93)
-    return (mixed >> np.uint64(64 - bits)).view(np.int64)
+    hash_keys(plain(ids, np.int64), bits, hashes := np.empty(ids.size, np.int64))
+    return hashes

@@ -5,17 +5,18 @@ longer line that becomes shared.
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from distlp.kernels.cpu.edges import ID_BITS, order_ends, weigh_entries
+from distlp.kernels.cpu.grouping import plain
 from distlp.linalg.collectives import all_reduce
 from distlp.linalg.communicator import Links
-from distlp.linalg.routing import Columns
+from distlp.linalg.routing import Columns, count_of
 from distlp.model.pieces import PIECE_LENGTH, Header, Indices
 from distlp.partition.graph.coarsening import Graph, best_edges
-from distlp.partition.graph.edges import ID_BITS, Edges, EdgeStore, log_of
+from distlp.partition.graph.edges import Edges, EdgeStore, log_of
 from distlp.partition.homes import Homes
 from distlp.partition.sizes import LINE_WORK
 from distlp.storage.spool import Spool
@@ -23,8 +24,6 @@ from distlp.storage.spool import Spool
 _SHORTEST_DENSE, _LONGEST_PRIVATE_PER_PART = 64, 128
 _ENTRIES_PER_DENSE_LINE = 100
 """If a rank has so many entries for each line that all ranks share, sharing those adds about a tenth to a step."""
-_WHOLE_CUT = 256
-"""The weight of an edge that, if it is cut, surely makes one more copy of a line."""
 
 
 class MatrixGraph:
@@ -39,7 +38,7 @@ class MatrixGraph:
         def counted() -> Iterator[Columns]:
             for row, col in _joined(pattern):
                 self.entries.add(edges := Edges.between(self.homes, row, col + header.rows, np.empty(0, np.int64)))
-                counts = (np.bincount(ends, minlength=edges.labels.size) for ends in (edges.first, edges.second))
+                counts = (count_of(ends, edges.labels.size) for ends in (edges.first, edges.second))
                 yield edges.labels, np.add(*counts).astype(np.int32)
 
         for place, count in self.homes.send(counted()):
@@ -55,12 +54,10 @@ class MatrixGraph:
         for entries in self.entries:
             lengths = homes.fetch(self.lengths, entries.labels)
             (shorter, longer), logs = by_length(entries, lengths), log_of(lengths)
-            # A line of n entries has at most n - 1 further copies, and at most one on each other rank.
-            cost = np.maximum(_WHOLE_CUT * np.minimum(lengths - 1, parts - 1) / lengths, 1).astype(np.int16)
-            kept = np.flatnonzero((logs < shortest_dense).take(longer))
-            labels, hubs = entries.labels | logs.astype(np.int64) << ID_BITS, longer.take(kept)
-            graph.edges.add(edges := Edges(labels, shorter.take(kept), hubs, cost.take(hubs)))
-            counts = np.bincount(shorter, minlength=labels.size).astype(np.int32)
+            labels, weights = entries.labels | logs.astype(np.int64) << ID_BITS, np.empty(shorter.size, np.int16)
+            counts = count_of(shorter, labels.size).astype(np.int32)
+            kept = weigh_entries(shorter, longer, plain(lengths, np.int64), logs >= shortest_dense, parts, weights)
+            graph.edges.add(edges := Edges(labels, shorter[:kept].copy(), longer[:kept].copy(), weights[:kept].copy()))
             for place, count, best in homes.send([[entries.labels, counts, best_edges(edges)]]):
                 np.add.at(graph.weights, place, count.astype(np.int64))
                 np.maximum.at(graph.best, place, best)
@@ -80,11 +77,13 @@ class MatrixGraph:
         return max(affordable, min(above_median, too_long))
 
 
-def by_length(entries: Edges, lengths: NDArray[Any]) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
-    """Each entry's shorter line, which in a tie is its column, and its longer one."""
-    both = entries.first ^ entries.second
-    shorter = entries.second ^ both * (lengths.take(entries.first) < lengths.take(entries.second))  # with no branch
-    return shorter, both ^ shorter
+def by_length(entries: Edges, lengths: Indices) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
+    """Each entry's shorter line and its longer one."""
+    shorter, longer = np.empty((2, entries.first.size), np.int32)
+    order_ends(
+        plain(entries.first, np.int32), plain(entries.second, np.int32), plain(lengths, np.int64), shorter, longer
+    )
+    return shorter, longer
 
 
 def _joined(pattern: Iterable[tuple[Indices, Indices]]) -> Iterator[tuple[Indices, ...]]:
