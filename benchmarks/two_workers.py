@@ -1,19 +1,21 @@
 """One Dask worker of one thread against two, on all columns: time per step, and memory.
 
-The two solves take turns from check to check, so that a noisy machine treats them alike. They take the same steps, and
-the speed-up is the median over those stretches. A worker's idle size is taken after it has solved a tiny LP, so that
-its libraries are loaded.
+The solves take turns from check to check, so that a noisy machine treats them alike. They take the same steps, and
+the speed-up is the median over those stretches. In a third turn, two unconnected workers each solve the whole LP at
+the same time. What they gain is the most that this machine's second core gives. A worker's idle size is taken after
+it has solved a tiny LP, so that its libraries are loaded.
 
 python -m benchmarks.two_workers
 """
 
 import argparse
 import tempfile
-import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
+from threading import Semaphore
 
 import numpy as np
 import psutil
@@ -35,25 +37,32 @@ class Measured:
     above_idle: int
 
 
-def measure(
-    client, folder: Path, steps: int, own_turn: threading.Semaphore, next_turn: threading.Semaphore
-) -> Measured:
+def measure(client, folder: Path, steps: int, before: list[Semaphore], after: list[Semaphore]) -> Measured:
+    """Its turn comes when all solves `before` it have had theirs."""
     seconds, since = {}, []
+
+    def wait() -> None:
+        for each in before:
+            each.acquire()
+
+    def pass_on(turns: int) -> None:
+        for each in after:
+            each.release(turns)
 
     def take_turns(progress: distlp.Progress) -> None:
         if since and since[0] < progress.iterations:
             seconds[since[0], progress.iterations] = time.perf_counter() - since[1]
-        next_turn.release()
-        own_turn.acquire()
+        pass_on(1)
+        wait()
         since[:] = progress.iterations, time.perf_counter()
 
-    own_turn.acquire()
+    wait()
     try:
         distlp.solve(folder / "tiny", client=client, iteration_limit=1, **OPTIONS)
         idle = client.run(lambda: psutil.Process().memory_info().rss)
         result = distlp.solve(folder / "big", client=client, iteration_limit=steps, callback=take_turns, **OPTIONS)
     finally:
-        next_turn.release(steps)
+        pass_on(steps)
     waiting = np.mean([worker.communication_seconds for worker in result.history.workers])
     busy = result.history.phases["scaling"] + sum(seconds.values())
     peaks = client.run(high_water_mark)
@@ -61,20 +70,20 @@ def measure(
 
 
 def compare(folder: Path, steps: int) -> list[object]:
-    turns = threading.Semaphore(1), threading.Semaphore(0)
-    with (
-        connect(ClusterOptions(workers=1)) as single,
-        connect(ClusterOptions(workers=2)) as pair,
-        ThreadPoolExecutor(2) as pool,
-    ):
-        one, two = pool.map(measure, (single, pair), [folder] * 2, [steps] * 2, turns, turns[::-1])
+    to_one, to_two, to_twins = [Semaphore(1), Semaphore(1)], [Semaphore(0)], [Semaphore(0), Semaphore(0)]
+    before, after = [to_one, to_two, to_twins[:1], to_twins[1:]], [to_two, to_twins, to_one[:1], to_one[1:]]
+    with ExitStack() as stack:
+        clients = [stack.enter_context(connect(ClusterOptions(workers=count))) for count in (1, 2, 1, 1)]
+        pool = stack.enter_context(ThreadPoolExecutor(4))
+        one, two, _, _ = solves = list(pool.map(measure, clients, [folder] * 4, [steps] * 4, before, after))
     stretches = sorted(one.seconds.keys() & two.seconds.keys())
-    alone, together = (np.array([each.seconds[stretch] for stretch in stretches]) for each in (one, two))
+    alone, together, *twins = (np.array([each.seconds[stretch] for stretch in stretches]) for each in solves)
     per_step = 1e3 / sum(last - first for first, last in stretches)
     least, median, most = np.quantile(alone / together, [0, 0.5, 1])
     return [
         f"{alone.sum() * per_step:.0f}, {together.sum() * per_step:.0f}",
         f"{median:.2f} ({least:.2f} to {most:.2f})",
+        f"{np.median(2 * alone / np.maximum(*twins)):.2f}",
         f"{two.waiting:.0%}",
         f"{one.above_idle / MB:,.0f}, {two.above_idle / MB:,.0f}",
     ]
@@ -86,7 +95,9 @@ def main() -> None:
     parser.add_argument("--nnz", default="2e7")
     parser.add_argument("--steps", type=int, default=280)
     arguments = parser.parse_args()
-    print_row("problem", "ms per step, 1 and 2 workers", "speed-up", "waiting", "MB above idle")
+    print_row(
+        "problem", "ms per step, 1 and 2 workers", "speed-up", "that of unconnected workers", "waiting", "MB above idle"
+    )
     for kind in arguments.kinds:
         with tempfile.TemporaryDirectory() as folder:
             for name, nnz in ("big", arguments.nnz), ("tiny", "2e5"):
