@@ -9,10 +9,12 @@ python -m benchmarks.scale 64 --processes 64
 
 import argparse
 import asyncio
+import gc
 import json
 import multiprocessing
 import os
 import resource
+import sys
 import tempfile
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -65,11 +67,14 @@ def run_scheduler(file: Path, passed) -> None:
 def run_workers(file: Path, count: int) -> None:
     from distributed import Worker
 
+    sys.setswitchinterval(1)  # or hundreds of threads that wait for the GIL fill the cores with waking up
+
     async def serve() -> None:
         for _ in range(count):
             worker = await Worker(scheduler_file=str(file), nthreads=1, memory_limit=0, **LOOPBACK)
             for callback in worker.periodic_callbacks.values():  # Dask's own heartbeats would fill the cores
                 callback.stop()
+        gc.freeze()
         await asyncio.to_thread(multiprocessing.parent_process().join)
 
     asyncio.run(serve())
