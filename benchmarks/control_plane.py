@@ -15,16 +15,16 @@ import numpy as np
 import psutil
 import pyarrow as pa
 import pyarrow.parquet as pq
-from distributed import Client, LocalCluster
 
 import distlp
 from benchmarks import harness
 from benchmarks.harness import KINDS, MB, print_row
 from distlp.messages.progress import no_meter
 from distlp.model.pieces import PIECE_LENGTH, Entries
+from distlp.options import ClusterOptions
 from distlp.partition.graph import coarsening
 from distlp.partition.graph.metis import SmallGraph
-from distlp.runtime.dask_executor import DaskExecutor
+from distlp.runtime.cluster import connect, start_executor
 from distlp.runtime.executor import Executor, LocalExecutor, first
 from distlp.runtime.shard import Shard
 from distlp.runtime.tree import FAN_OUT
@@ -33,7 +33,6 @@ from distlp.storage.parquet.writer import RECORDS_PER_FILE
 from distlp.storage.stores.location import Location
 
 WORKERS, NNZ = 1024, 10**11
-LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
 
 
 def footers(folder: Path) -> None:
@@ -97,13 +96,8 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as folder:
             measure(Path(folder))
     small_graph_cuts()
-    options = {"threads_per_worker": 1, "memory_limit": 0, "silence_logs": 50, **LOOPBACK}
     for workers, measure in (1 + FAN_OUT, seconds_per_call), (2, delivery):
-        with (
-            LocalCluster(n_workers=workers, **options) as cluster,
-            Client(cluster) as client,
-            closing(DaskExecutor(client, no_meter)) as executor,
-        ):
+        with connect(ClusterOptions(workers=workers)) as client, closing(start_executor(client, no_meter)) as executor:
             measure(executor)
 
 
