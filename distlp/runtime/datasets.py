@@ -24,7 +24,7 @@ from distlp.runtime.partitioning import Partitioner
 from distlp.runtime.resources import prepare_scratch
 from distlp.runtime.shard import Shard
 from distlp.storage.datasets.manifest import MANIFEST
-from distlp.storage.datasets.sorting import EntrySorter, ascending_ends, spilled_bytes
+from distlp.storage.datasets.sorting import ascending_ends, sorted_entries, spilled_bytes
 from distlp.storage.parquet.defects import IncompleteTable, check_each_once
 from distlp.storage.prefetch import prefetched
 from distlp.storage.sources import is_dataset
@@ -96,11 +96,8 @@ def row_bands(executor: Executor, dataset: Dataset, scratch: str | None, partiti
 
 def sorted_band(shard: Shard, grid: Grid, scratch: str | None) -> Iterator[Entries]:
     """All ranks call it together. It raises `RepeatedEntry`."""
-    with EntrySorter(scratch) as sorter:
-        for columns in GridPlacement(grid, shard.world).route_entries(prefetched(shard.input.entries())):
-            sorter.add(Entries(*columns))
-            shard.meter("sorting", 0, None)
-        yield from sorter.sorted()
+    routed = GridPlacement(grid, shard.world).route_entries(prefetched(shard.input.entries()))
+    return sorted_entries((Entries(*columns) for columns in _watched(shard, routed, "sorting")), scratch)
 
 
 def _sort_only(shard: Shard, grid: Grid, scratch: str | None) -> None:
@@ -125,7 +122,7 @@ def _surplus_fingerprint(shard: Shard, table: Table, key: str, length: int) -> i
     return found - sum(index_fingerprint(homes.first + np.arange(s.start, s.stop)) for s in spans(homes.length))
 
 
-def _watched(shard: Shard, pieces: Iterator[Any]) -> Iterator[Any]:
+def _watched(shard: Shard, pieces: Iterator[Any], phase: str = "checking") -> Iterator[Any]:
     for piece in pieces:
-        shard.meter("checking", 0, None)
+        shard.meter(phase, 0, None)
         yield piece

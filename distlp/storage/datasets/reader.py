@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from distlp.messages.errors import InputError
 from distlp.model.pieces import Cols, Entries, Floats, Header, Indices, Piece, RepeatedEntry, Rows, widen_huge_bounds
 from distlp.storage.datasets.manifest import MANIFEST, read_manifest
 from distlp.storage.datasets.omissions import require_bounds_meant, require_finished
-from distlp.storage.datasets.sorting import EntrySorter, ascending_ends
+from distlp.storage.datasets.sorting import ascending_ends, sorted_entries
 from distlp.storage.parquet.defects import IncompleteTable, check_each_once, locate_repeated_entry
 from distlp.storage.parquet.table import Batch, Table
 from distlp.storage.stores.location import Location
@@ -53,7 +54,8 @@ class Dataset:
             dataset.check_rows_and_cols()
         if manifest.nnz not in (None, dataset.nnz):
             if manifest.nnz < dataset.nnz <= _MOST_ENTRIES_TO_SEARCH and ascending_ends(dataset.pattern()) is None:
-                dataset._raise_repeated_entry()  # which is the more telling complaint
+                with dataset.naming_culprits():
+                    deque(sorted_entries(dataset.entries()), 0)  # a repeated entry is the more telling complaint
             raise InputError(
                 f"{location / 'matrix'}: holds {dataset.nnz} entries but {MANIFEST} says {manifest.nnz}; "
                 'restore the files as they were written, or correct "nnz"'
@@ -100,13 +102,6 @@ class Dataset:
     def check_rows_and_cols(self) -> None:
         check_each_once(self.row_table, "row", self.header.rows)
         check_each_once(self.col_table, "col", self.header.cols)
-
-    def _raise_repeated_entry(self) -> None:
-        with self.naming_culprits(), EntrySorter() as sorter:
-            for entries in self.entries():
-                sorter.add(entries)
-            for _ in sorter.sorted():
-                pass
 
     @contextmanager
     def naming_culprits(self) -> Iterator[None]:

@@ -96,6 +96,14 @@ class EntrySorter:
         return records
 
 
+def sorted_entries(pieces: Iterable[Entries], scratch: str | None = None) -> Iterator[Entries]:
+    """Raises `RepeatedEntry`."""
+    with EntrySorter(scratch) as sorter:
+        for entries in pieces:
+            sorter.add(entries)
+        yield from sorter.sorted()
+
+
 def spilled_bytes(entries: int) -> int:
     """The scratch space that sorting takes."""
     return entries * _RECORD.itemsize if entries >= RUN_LENGTH else 0

@@ -14,7 +14,7 @@ from distlp.messages.errors import InputError
 from distlp.model.pieces import Cols, Entries, Header, Indices, Rows
 from distlp.storage.datasets.omissions import stand_in_for
 from distlp.storage.datasets.reader import cols_in, entries_in, rows_in
-from distlp.storage.datasets.sorting import RUN_LENGTH, EntrySorter
+from distlp.storage.datasets.sorting import RUN_LENGTH, sorted_entries
 from distlp.storage.datasets.writer import DATASET, RowBlock, check_lines, commit_dataset, write_lines, write_row_block
 from distlp.storage.parquet.table import Batch
 from distlp.storage.stores.location import Location
@@ -139,6 +139,5 @@ def _write_block(frame: Any, _: int, output: OutputDirectory) -> RowBlock | None
     output.require_visible()
     if frame.empty:
         return None
-    with EntrySorter() as sorter:
-        sorter.add(Entries(frame.index.to_numpy(), frame["col"].to_numpy(), frame["value"].to_numpy()))
-        return write_row_block(output.staging, int(frame.index.min()), sorter.sorted())
+    entries = Entries(frame.index.to_numpy(), frame["col"].to_numpy(), frame["value"].to_numpy())
+    return write_row_block(output.staging, int(frame.index.min()), sorted_entries([entries]))
