@@ -1,9 +1,8 @@
 """What `distlp info` finds out."""
 
 import math
+from collections.abc import Iterable
 from contextlib import closing
-from functools import partial
-from itertools import chain
 from typing import Any
 
 from distlp.diagnostics.statistics import Range, Statistics
@@ -18,7 +17,7 @@ from distlp.partition.footprint import StorageTraits, cpu_bytes, traits_of
 from distlp.partition.gpu_footprint import RESERVE_BYTES, gpu_bytes, gpus_needed
 from distlp.partition.grid import check_grid
 from distlp.partition.histogram import Histogram
-from distlp.partition.memory_plan import plan_memory
+from distlp.partition.memory_plan import MemoryPlan, first_that_fits, plan_memory
 from distlp.partition.sizes import Partition
 from distlp.runtime.cluster import connect, start_executor
 from distlp.runtime.datasets import check_whole, on_ranks
@@ -61,15 +60,15 @@ def inspect(
         partitioner = Partitioner(histogram=histogram)
         if dataset is source:
             check_whole(executor, dataset, scratch, partitioner)
-        within_limit = partial(_within_limit, traits=traits_of(dataset), threads=threads, limit=limit)
+        choices: Iterable[Partition]
         if priced := wants_working_set("auto", grid, ProblemSize(header.rows, header.cols, nnz)):
-            partition = partitioner.for_pricing(executor, header, nnz, workers)
+            choices = [partitioner.for_pricing(executor, header, nnz, workers)]
         else:
             choices = partitioner.choices(executor, header, nnz, workers, grid, min(resources.memory), scratch)
-            quickest = next(choices)
-            partition = next(
-                (each for each in chain([quickest], choices) if not within_limit(each)["refusal"]), quickest
-            )
+        alike = [threads] * workers, [limit] * workers, [0.0] * workers
+        partition, memory_plans = first_that_fits(
+            choices, lambda each: plan_memory(each, traits_of(dataset), *alike, None)
+        )
     rows, cols, traits = found.rows, found.cols, found.traits
     stepping, peak = cpu_bytes(partition, traits, threads)
     return {
@@ -92,18 +91,15 @@ def inspect(
             "stepping_bytes": int(stepping.max()),
             "peak_bytes": int(peak.max()),
             "working_set": priced,
-            **within_limit(partition),
+            **_within_limit(memory_plans, limit),
         },
         "gpu": None if gpu_memory is None else _gpu_capacity(histogram, partition, traits, gpu_memory),
     }
 
 
-def _within_limit(partition: Partition, traits: StorageTraits, threads: int, limit: int) -> dict[str, Any]:
-    ranks = partition.entries.size
-    try:
-        memory_plans = plan_memory(partition, traits, [threads] * ranks, [limit] * ranks, [0.0] * ranks, None)
-    except InputError as refusal:
-        return {"memory_limit": limit, "streams": None, "scratch_bytes": None, "refusal": str(refusal)}
+def _within_limit(memory_plans: list[MemoryPlan] | InputError, limit: int) -> dict[str, Any]:
+    if isinstance(memory_plans, InputError):
+        return {"memory_limit": limit, "streams": None, "scratch_bytes": None, "refusal": str(memory_plans)}
     return {
         "memory_limit": limit,
         "streams": memory_plans[0].streams,

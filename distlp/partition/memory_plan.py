@@ -1,16 +1,21 @@
 """Dividing the memory limit: whether tiles are held whole, or in panels that are partly streamed."""
 
+import logging
 import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from distlp.linalg.vectors import STATE_VECTORS
+from distlp.messages.errors import InputError
 from distlp.model.pieces import PIECE_LENGTH
 from distlp.partition.footprint import StorageTraits, cpu_bytes, index_bytes
 from distlp.partition.sizes import Partition
 from distlp.system.memory import MB, RUNTIME_BYTES, require_memory
+
+logger = logging.getLogger(__name__)
 
 PANEL_BYTES_PER_ENTRY, PANEL_BYTES_PER_LINE = 48, 192
 """The most that a panel takes for each entry and line, while it is built or in both streaming buffers."""
@@ -51,6 +56,23 @@ class DeviceMemory(NamedTuple):
 
 def least_panel_bytes(partition: Partition) -> int:
     return int(partition.largest_segment[partition.major] @ (PANEL_BYTES_PER_ENTRY, PANEL_BYTES_PER_LINE))
+
+
+def first_that_fits(
+    choices: Iterable[Partition], plan: Callable[[Partition], list[MemoryPlan]]
+) -> tuple[Partition, list[MemoryPlan] | InputError]:
+    """If none fits, the first choice comes with its refusal, as that is the one worth making room for."""
+    refused: list[tuple[Partition, InputError]] = []
+    for partition in choices:
+        try:
+            memory_plans = plan(partition)
+        except InputError as refusal:
+            refused.append((partition, refusal))
+            continue
+        if refused:
+            logger.warning("the grid is used, as a better partition does not fit: %s", refused[0][1])
+        return partition, memory_plans
+    return refused[0]
 
 
 def plan_memory(

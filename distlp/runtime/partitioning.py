@@ -43,7 +43,7 @@ class Partitioner:
     """Where to keep the clusters of a graph partition, if workers may be lost."""
     histogram: Histogram | None = None
     _is_saved: bool = False
-    _has_structure: bool = True
+    _grid_has_won: bool = False
 
     def grid(
         self, executor: Executor, header: Header, nnz: int, parts: int, shape: tuple[int, int] | None
@@ -69,14 +69,16 @@ class Partitioner:
         estimate, lines = self._estimated_grid(executor, header, nnz, parts, shape), header.rows + header.cols
         grid = cache(partial(_counted, executor, estimate, nnz))  # a pass that a clear winner makes needless
         ideal = (nnz + LINE_WORK * lines) / parts + 2 * MESSAGE_WORK * math.ceil(math.log2(parts))
-        may_try = not shape and parts <= _MOST_PARTS and self._has_structure
-        if may_try and (_is_worth_trying(estimate, ideal) or _is_worth_trying(grid(), ideal)):
-            graph = self._graph(executor, header, nnz, parts, limit, scratch)
+        may_try = not shape and parts <= _MOST_PARTS and not self._grid_has_won
+        is_worth_it = may_try and (_is_worth_trying(estimate, ideal) or _is_worth_trying(grid(), ideal))
+        if is_worth_it and (allowance := _spool_allowance(executor, lines, nnz, parts, limit, scratch)) is not None:
+            find = partial(_partition_graph, header=header, nnz=nnz, parts=parts, allowance=allowance, scratch=scratch)
+            (graph,) = executor.call(find, self._saved_slices(lines, executor.size) or (None,), combine=first)
             if graph and (_is_better(graph, estimate) or _is_better(graph, grid())):
                 self._save(executor)
                 yield graph
-            elif graph:
-                self._has_structure = False
+            else:
+                self._grid_has_won = True
         yield grid()
 
     def _estimated_grid(
@@ -85,32 +87,6 @@ class Partitioner:
         if self.histogram is None:
             (self.histogram,) = executor.call(_take_histogram, (header, nnz, parts), combine=add)
         return choose_grid(self.histogram, parts, shape)
-
-    def _graph(
-        self, executor: Executor, header: Header, nnz: int, parts: int, limit: float, scratch: str | None
-    ) -> Partition | None:
-        lines = header.rows + header.cols
-        needed = (
-            _LINE_BYTES * lines / executor.size + min(_BATCH_BYTES, 300 * nnz) + _SMALL_GRAPH_BYTES_PER_PART * parts
-        )
-        allowance = (limit - RUNTIME_BYTES - needed) / _SPOOLS_AT_ONCE
-        spilled = max(int(_SPOOLED_BYTES_PER_ENTRY * nnz / executor.size - allowance), 0)
-        try:
-            if allowance < 0:
-                where = (
-                    "in this process; allow that, or use"
-                    if executor.is_local
-                    else "on each worker; allow that, or grow"
-                )
-                raise InputError(f"that takes {format_bytes(RUNTIME_BYTES + needed)} of memory {where} a cluster")
-            prepare_scratch(executor, scratch, [spilled] * executor.size)
-        except InputError as lack:
-            logger.warning("the grid is used without looking for a better partition: %s", lack)
-            return None
-        find = partial(_partition_graph, header=header, nnz=nnz, parts=parts, allowance=allowance, scratch=scratch)
-        (graph,) = executor.call(find, self._saved_slices(lines, executor.size) or (None,), combine=first)
-        self._has_structure = graph is not None
-        return graph
 
     def _save(self, executor: Executor) -> None:
         if self.folder and not self._is_saved:
@@ -130,6 +106,26 @@ class Partitioner:
                 self.folder.remove_tree()
         self._is_saved = False
         return None
+
+
+def _spool_allowance(
+    executor: Executor, lines: int, nnz: int, parts: int, limit: float, scratch: str | None
+) -> float | None:
+    """What each spool may hold while the graph is partitioned. None, with a warning, if memory or scratch is short."""
+    needed = _LINE_BYTES * lines / executor.size + min(_BATCH_BYTES, 300 * nnz) + _SMALL_GRAPH_BYTES_PER_PART * parts
+    allowance = (limit - RUNTIME_BYTES - needed) / _SPOOLS_AT_ONCE
+    spilled = max(int(_SPOOLED_BYTES_PER_ENTRY * nnz / executor.size - allowance), 0)
+    try:
+        if allowance < 0:
+            where = (
+                "in this process; allow that, or use" if executor.is_local else "on each worker; allow that, or grow"
+            )
+            raise InputError(f"that takes {format_bytes(RUNTIME_BYTES + needed)} of memory {where} a cluster")
+        prepare_scratch(executor, scratch, [spilled] * executor.size)
+    except InputError as lack:
+        logger.warning("the grid is used without looking for a better partition: %s", lack)
+        return None
+    return allowance
 
 
 def _counted(executor: Executor, estimate: Partition, nnz: int) -> Partition:

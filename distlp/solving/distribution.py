@@ -1,7 +1,6 @@
 """Getting a problem from its source into the ranks' tiles."""
 
 import logging
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 
@@ -14,7 +13,7 @@ from distlp.model.pieces import Entries, Header, Source
 from distlp.options import Device, Options
 from distlp.partition.footprint import StorageTraits, traits_of
 from distlp.partition.loading import LARGEST_PANEL, Assignment, CrossedBounds
-from distlp.partition.memory_plan import MemoryPlan
+from distlp.partition.memory_plan import MemoryPlan, first_that_fits
 from distlp.partition.sizes import Partition
 from distlp.runtime.datasets import hand_out
 from distlp.runtime.executor import Executor
@@ -81,7 +80,10 @@ def distribute(
             gpus = device_memories(executor, device, partition, partitioner.histogram, traits)
             return resources.memory_plans(partition, traits, delivered / ranks, gpus)
 
-        partition, memory_plans = _first_that_fits(choices, plan)
+        partition, planned = first_that_fits(choices, plan)
+        if isinstance(planned, InputError):
+            raise planned
+        memory_plans = planned
     if ranks > 1:
         layout = (
             "in a {}x{} grid".format(*partition.shape) if partition.grid else "on a partition of the matrix's graph"
@@ -104,23 +106,6 @@ def distribute(
     named_axes = frozenset().union(*(tile.named_axes for tile in tiles))
     fingerprint = sum(tile.fingerprint for tile in tiles) % 2**64
     return DistributedProblem(header, size, partition, set_bytes, resources.threads, named_axes, crossed, fingerprint)
-
-
-def _first_that_fits(
-    choices: Iterable[Partition], plan: Callable[[Partition], list[MemoryPlan]]
-) -> tuple[Partition, list[MemoryPlan]]:
-    """If none fits, the refusal is that of the first choice, which is the one worth making room for."""
-    refusals: list[InputError] = []
-    for partition in choices:
-        try:
-            memory_plans = plan(partition)
-        except InputError as refusal:
-            refusals.append(refusal)
-            continue
-        if refusals:
-            logger.warning("the grid is used, as a better partition does not fit: %s", refusals[0])
-        return partition, memory_plans
-    raise refusals[0]
 
 
 def _bytes_for_working_set(

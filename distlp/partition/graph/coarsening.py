@@ -43,11 +43,8 @@ class Graph:
 
 def best_edges(edges: Edges) -> Indices:
     """The best of this batch for each of its vertices. Both ends rate an edge alike, so picks form no long cycle."""
-    best, first, second = (
-        np.zeros(edges.labels.size, np.int64),
-        plain(edges.first, np.int32),
-        plain(edges.second, np.int32),
-    )
+    first, second = plain(edges.first, np.int32), plain(edges.second, np.int32)
+    best = np.zeros(edges.labels.size, np.int64)
     pick_edges(plain(edges.labels, np.int64), first, second, log_of(edges.weight), np.empty_like(best), best)
     return best
 
