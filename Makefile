@@ -13,7 +13,7 @@ unexport PYTHONDONTWRITEBYTECODE
 # uv is faster, but does not read pip's settings, such as a private index.
 install = $(BIN)/uv pip install --quiet --python $(1)/bin/python $(2) || $(1)/bin/pip install --quiet $(2)
 
-.PHONY: demo test test-quick test-slow test-lowest lint clean
+.PHONY: demo test test-quick test-slow test-lowest lint kernels clean
 
 demo: $(VENV)/.installed
 	$(BIN)/distlp generate ot $(DEMO)/transport --sources 300 --targets 300 --overwrite
@@ -21,7 +21,9 @@ demo: $(VENV)/.installed
 	$(BIN)/distlp verify $(DEMO)/transport $(DEMO)/solution
 	$(BIN)/distlp report $(DEMO)/solution
 
-test: lint $(VENV)/dask-operator
+# Compiling first spares each test process from compiling the same kernels.
+test: $(VENV)/.installed-dev $(VENV)/dask-operator
+	$(MAKE) --jobs 2 --no-print-directory lint kernels
 	$(BIN)/$(PYTEST) -m "not slow"
 
 test-quick: $(VENV)/.installed-dev
@@ -39,6 +41,9 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+kernels: $(VENV)/.installed
+	$(BIN)/python cluster/compile_kernels.py
 
 clean:
 	rm -rf $(VENV) $(DEMO)

@@ -5,7 +5,10 @@ from pathlib import Path
 
 import pytest
 
+from tests.tiers import slow_but
+
 EXAMPLES = Path(__file__).parents[1] / "examples"
+NAMES = sorted(path.name for path in EXAMPLES.glob("*.py"))
 EXPECTED = {
     "energy_model.py": "optimal at",
     "transport_plan.py": "optimal with 150 moves",
@@ -16,7 +19,7 @@ EXPECTED = {
 ARGUMENTS = {"larger_than_memory.py": ["600", "100"]}
 
 
-@pytest.mark.parametrize("name", sorted(path.name for path in EXAMPLES.glob("*.py")))
+@pytest.mark.parametrize("name", slow_but(NAMES, "in_memory.py", "on_a_cluster.py"))
 def test_an_example_runs(tmp_path, name):
     finished = subprocess.run(
         [sys.executable, EXAMPLES / name, *ARGUMENTS.get(name, [])], cwd=tmp_path, capture_output=True, text=True

@@ -3,5 +3,9 @@
 import pytest
 
 
+def slow(case):
+    return pytest.param(case, marks=pytest.mark.slow)
+
+
 def slow_but(cases, *quick):
-    return [case if case in quick else pytest.param(case, marks=pytest.mark.slow) for case in cases]
+    return [case if case in quick else slow(case) for case in cases]

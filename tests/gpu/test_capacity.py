@@ -98,6 +98,7 @@ def test_the_model_is_just_above_what_a_solve_allocates(datasets, fake_device, f
     assert measured <= modelled <= 1.10 * measured
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "grid"), [("transport", "1x4"), ("flow", "2x2")])
 def test_cpu_workers_send_the_modelled_bytes(datasets, client_with, monkeypatch, name, grid):
     monkeypatch.setattr(StoppingTest, "improves", lambda *_: False)  # going back to it, or a ray, would be sent too

@@ -218,7 +218,7 @@ class TestWithoutDriver:
         subprocess.run([sys.executable, "-c", f"import sys; {look}; assert 'cupy' not in sys.modules"], check=True)
 
 
-@pytest.mark.parametrize("grid", slow_but(["2x2", "1x2", "2x1"], "1x2", "2x1"))
+@pytest.mark.parametrize("grid", slow_but(["2x2", "1x2", "2x1"], "1x2"))
 def test_gpu_workers_follow_the_reference_and_reach_the_optimum(fake_gpu_client, grid):
     client = fake_gpu_client(int(grid[0]) * int(grid[2]))
     for name in ["diagonal", "sparse", "fewer rows than workers"] if grid == "2x2" else ["tall"]:
@@ -235,6 +235,7 @@ def test_all_reduces_add_no_wait_to_a_block(fake_gpu_client):
         assert_blocks_wait_once(DaskExecutor(fake_gpu_client(2), no_meter), EASY, grid)
 
 
+@pytest.mark.slow
 def test_halos_go_straight_between_gpus_and_add_no_wait(fake_gpu_client, monkeypatch):
     from distlp.runtime.dask_executor import DaskExecutor
 

@@ -17,6 +17,7 @@ from distlp.storage.stores.location import Location
 from distlp.verification.verdict import verify
 from tests.problems import highs_solve, random_problem
 from tests.streaming import force_streaming
+from tests.tiers import slow, slow_but
 from tests.verification.test_verify import rewrite
 
 CASES = Path(__file__).parents[1] / "cases"
@@ -53,7 +54,7 @@ def assert_is_a_ray(lp, result):
 
 
 @pytest.mark.parametrize("case", EXPECTED, ids=lambda case: case["name"])
-@pytest.mark.parametrize("workers", [None, 2])
+@pytest.mark.parametrize("workers", slow_but([None, 2], None))
 def test_each_tricky_case_gives_its_expected_result(tmp_path, client_with, workers, case):
     path, options = (
         next(CASES.glob(f"{case['name']}.*")),
@@ -116,7 +117,7 @@ KINDS = {"primal_infeasible": infeasible, "dual_infeasible": unbounded}
 
 
 @pytest.mark.parametrize("status", KINDS)
-@pytest.mark.parametrize("way", ["plain", "max", "tall", "streamed", "1x2", "2x1", "polished"])
+@pytest.mark.parametrize("way", ["plain", "max", "tall", "streamed", "1x2", slow("2x1"), "polished"])
 def test_a_ray_is_found_and_written(tmp_path, monkeypatch, client_with, status, way):
     options = {"grid": way, "client": client_with(2)} if "x" in way[:2] else {"polish": way == "polished"}
     if way == "streamed":
@@ -181,7 +182,7 @@ def test_verify_refuses_a_spoiled_ray(tmp_path, status, folder, change):
     assert not verify(source_of(problem), Location.of(tmp_path)).holds
 
 
-@pytest.mark.parametrize("workers", [None, 2])
+@pytest.mark.parametrize("workers", slow_but([None, 2], None))
 @pytest.mark.parametrize(
     ("problem", "status", "objective"),
     [

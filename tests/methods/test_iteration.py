@@ -29,7 +29,7 @@ PROBLEMS = {
     "fewer rows than workers": random_problem(5, 1, 9, density=0.8),
 }
 GRIDS = ["1x1", "2x1", "1x2", "3x1", "1x3", "4x1", "1x4", "2x2"]
-QUICK_GRIDS = ("1x2", "comms"), ("2x2", "shared memory")
+QUICK_GRIDS = ("1x2", "comms"), ("2x1", "shared memory")
 
 
 def last_point(problem, steps, **options):
@@ -151,7 +151,7 @@ def test_workers_follow_the_reference_and_reach_the_optimum(client_with, grid, t
 
 
 @pytest.mark.parametrize("transport", slow_but(["shared memory", "comms"], "shared memory"))
-@pytest.mark.parametrize("workers", slow_but([2, 3, 4], 3))
+@pytest.mark.parametrize("workers", slow_but([2, 3, 4], 2))
 def test_workers_on_a_graph_partition_follow_the_reference(client_with, monkeypatch, workers, transport):
     force_graph_partition(monkeypatch)
     client = client_with(workers)

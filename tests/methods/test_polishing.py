@@ -16,6 +16,7 @@ from tests.generators.test_generators import generated
 from tests.partitions import force_graph_partition
 from tests.problems import highs_optimum, random_problem
 from tests.streaming import force_streaming
+from tests.tiers import slow_but
 
 LOOSE_GAP = {"tol": 1e-8, "gap_tol": 1e-2}
 
@@ -25,7 +26,7 @@ def flow(tmp_path_factory):
     return generated(tmp_path_factory.mktemp("flow"), Flow(60, 480, 20))
 
 
-@pytest.mark.parametrize("way", ["here", "streamed", "workers", pytest.param("graph", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("way", slow_but(["here", "streamed", "workers", "graph"], "here", "workers"))
 def test_polishing_meets_the_rows_tightly_in_fewer_steps(flow, tmp_path, monkeypatch, client_with, way):
     plain = distlp.solve(flow, **LOOSE_GAP)
     if way == "streamed":

@@ -20,6 +20,7 @@ from distlp.system import cgroups, memory
 from tests.methods.test_iteration import assert_follows_reference
 from tests.problems import random_problem
 from tests.streaming import force_streaming, open_files_in
+from tests.tiers import slow_but
 
 WIDE = random_problem(60, 40, 500, density=0.1)
 TALL = random_problem(61, 500, 40, density=0.1, sense="max")
@@ -32,7 +33,7 @@ def scratch_reads(monkeypatch):
     return sizes
 
 
-@pytest.mark.parametrize("resident_bytes", [0, 10_000, 30_000, 10**9])
+@pytest.mark.parametrize("resident_bytes", slow_but([0, 10_000, 30_000, 10**9], 30_000, 10**9))
 @pytest.mark.parametrize("problem", [WIDE, TALL], ids=["wide", "tall"])
 def test_streamed_and_resident_runs_give_the_same_iterates(monkeypatch, scratch_reads, problem, resident_bytes):
     resident = distlp.solve(problem, iteration_limit=410, tol=1e-15)

@@ -16,6 +16,7 @@ from distlp.storage.stores.location import Location
 from tests.methods.test_certificates import infeasible
 from tests.problems import highs_optimum, random_problem
 from tests.streaming import force_streaming
+from tests.tiers import slow_but
 
 SAMPLES = Path(__file__).parents[2] / "io" / "samples"
 PROBLEM = random_problem(50, 30, 60, spread=2)
@@ -105,7 +106,7 @@ def test_an_interrupt_at_a_check_loses_nothing(tmp_path, kind):
     assert_same_bits(resumed, distlp.solve(problem, tol=1e-8, **options))
 
 
-@pytest.mark.parametrize("kind", ["polishing", "pdlp", "working set", "cancelling signs"])
+@pytest.mark.parametrize("kind", slow_but(["polishing", "pdlp", "working set", "cancelling signs"], "polishing"))
 def test_a_signal_between_any_two_calls_costs_no_bit_and_only_a_subproblems_steps(tmp_path, monkeypatch, kind):
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (12, 20))  # so that restarts estimate the norm
     problem, options = KINDS.get(kind) or (distlp.Problem(signs[0], signs[1:], -1, 1, -5, 5), {})
@@ -140,7 +141,7 @@ def test_streamed_tiles_resume_to_the_same_bits(tmp_path, monkeypatch):
     assert_same_bits(solve_with_stops(PROBLEM, tmp_path, [55, 130], **POLISHED)[0], distlp.solve(PROBLEM, **POLISHED))
 
 
-@pytest.mark.parametrize("kind", ["tall", "working set"])
+@pytest.mark.parametrize("kind", slow_but(["tall", "working set"], "working set"))
 def test_workers_resume_to_the_same_bits(tmp_path, client_with, kind):
     problem, options = KINDS[kind]
     options = {**options, "client": client_with(2)}

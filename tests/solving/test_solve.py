@@ -16,6 +16,7 @@ from distlp.solving import result_vectors
 from distlp.storage.stores.location import Location
 from distlp.verification.verdict import verify
 from tests.problems import highs_optimum, highs_solve, random_problem
+from tests.tiers import slow
 
 CASES = Path(__file__).parents[1] / "cases"
 PROBLEM = random_problem(20, 25, 40)
@@ -122,7 +123,7 @@ def test_a_solution_replaces_only_a_solution_and_only_on_request(tmp_path):
     assert pq.read_table(tmp_path / "out/primal").num_rows == 3
 
 
-@pytest.mark.parametrize("place", ["this process", "out", "client", "scheduler", "own workers"])
+@pytest.mark.parametrize("place", ["this process", "out", "client", slow("scheduler"), slow("own workers")])
 def test_long_vectors_are_fetched_on_first_use(tmp_path, client_with, monkeypatch, place):
     monkeypatch.setattr(result_vectors, "SHORT_VECTORS", 0)
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))

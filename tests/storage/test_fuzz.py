@@ -69,7 +69,7 @@ def fuzz(path: Path, rounds: int) -> int:
     return len(refusals)
 
 
-@pytest.mark.parametrize("suffix", ["mps", "lp"])
+@pytest.mark.parametrize("suffix", ["mps", pytest.param("lp", marks=pytest.mark.slow)])
 def test_damaged_files_are_read_or_refused(tmp_path, request, suffix):
     # Numba's cache ignores the bounds-check setting, so these kernels need a cache of their own.
     cache = request.config.cache.mkdir("numba-boundscheck") if hasattr(request.config, "cache") else tmp_path

@@ -15,6 +15,7 @@ from distlp.storage.stores.location import Location
 from distlp.verification.verdict import verify
 from tests.problems import assert_same_problem, random_problem
 from tests.stores import LASTING, PASSING, Server, content_of, laid_out
+from tests.tiers import slow_but
 
 PROBLEM, OTHER = random_problem(82, 8, 12), random_problem(83, 8, 12)
 PLACES = (f"place-{number}/" for number in itertools.count())
@@ -88,9 +89,10 @@ def fail_kth_requests(s3, earlier, tmp_path, choose):
     assert outcomes == {OLD_TOL, NEW_TOL}
 
 
-def test_the_kth_request_of_a_solve_fails_briefly_or_for_good(s3, earlier, tmp_path):
+@pytest.mark.parametrize("parts", slow_but([1, 4], 1))
+def test_the_kth_request_of_a_solve_fails_briefly_or_for_good(s3, earlier, tmp_path, parts):
     def throughout(total, chance):
-        return [*(chance.randrange(part * total // 4, (part + 1) * total // 4) + 1 for part in range(4)), total - 25]
+        return [*(chance.randrange(k * total // parts, (k + 1) * total // parts) + 1 for k in range(parts)), total - 25]
 
     fail_kth_requests(s3, earlier, tmp_path, throughout)
 

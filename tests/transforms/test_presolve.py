@@ -13,6 +13,7 @@ import scipy.sparse as sp
 import distlp
 from distlp.transforms import crossover, highs, presolve
 from tests.problems import highs_optimum, random_problem
+from tests.tiers import slow_but
 
 CASES = Path(__file__).parents[1] / "cases"
 
@@ -63,9 +64,10 @@ def test_a_limit_within_the_reduced_problem_gives_a_point_of_the_original():
     assert result.objective == pytest.approx(problem.c @ result.x + 7)
 
 
-@pytest.mark.parametrize(
-    "case", sorted(set(CASES.glob("*.mps")) - set(CASES.glob("[dq]u*")) - set(CASES.glob("nan*"))), ids=lambda p: p.stem
-)
+READABLE = sorted(set(CASES.glob("*.mps")) - set(CASES.glob("[dq]u*")) - set(CASES.glob("nan*")))
+
+
+@pytest.mark.parametrize("case", slow_but(READABLE, *READABLE[::4]), ids=lambda path: path.stem)
 def test_presolve_and_crossover_change_no_verdict(case):
     plain, helped = (distlp.solve(case, tol=1e-7, presolve=on, crossover=on == "on") for on in ("off", "on"))
     assert (helped.status, helped.vertex) == (plain.status, plain.status == "optimal")
