@@ -178,7 +178,7 @@ def test_without_the_scratch_for_its_edges_the_graph_is_not_tried(invoke, monkey
 
 
 def test_a_matrix_without_structure_keeps_the_grid(invoke):
-    A = sp.random_array((20_000, 30_000), density=1e-3, rng=0)
+    A = sp.random_array((20_000, 30_000), density=1e-3, random_state=np.random.default_rng(0))
     distlp.Problem(np.ones(30_000), A, 0, 1).write("lp")
     assert json.loads(invoke("info", "lp", "--workers", 16, "--json").stdout)["layout"]["partition"] == "grid"
 
