@@ -19,6 +19,9 @@ if __name__ == "__main__":
         distlp.read(Path(folder, "model.lp")).write(mps := Path(folder, "model.mps"))
         for options in ({"working_set": "on"}, {"workers": 2, "grid": "1x2"}):
             distlp.solve(mps, device="cpu", presolve="off", **options)
+    # A factor has sparse stages only beyond a hundred rows.
+    chain = np.eye(300) - np.eye(300, k=1)
+    distlp.solve(distlp.Problem(np.ones(300), chain, 1.0, 1.0), device="cpu", metric="factored", iteration_limit=100)
     # Only a large problem gets a graph partition, which these serve.
     longs, shorts = np.zeros(0, np.int64), np.zeros(0, np.int32)
     numbered(longs)

@@ -6,7 +6,16 @@ from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
-from distlp.options import DEFAULT_TOLERANCE, ClusterOptions, DeviceChoice, MethodName, Options, Switch, parse_grid
+from distlp.options import (
+    DEFAULT_TOLERANCE,
+    ClusterOptions,
+    DeviceChoice,
+    MethodName,
+    Metric,
+    Options,
+    Switch,
+    parse_grid,
+)
 from distlp.problem import Path, Problem, source_of
 from distlp.result import Progress, Result
 from distlp.storage.sources import Duplicates
@@ -39,6 +48,7 @@ def solve(
     scratch: Path | None = None,
     working_set: Switch = "auto",
     method: MethodName = "halpern",
+    metric: Metric = "auto",
     presolve: Switch = "auto",
     crossover: bool = False,
     checkpoint: Path | None = None,
@@ -72,6 +82,7 @@ def solve(
         scratch: A directory on each worker's own disk. By default, the system's temporary directory.
         working_set: "on" solves on a few columns at a time and prices the rest; "auto" does so for wide LPs.
         method: "halpern", or "pdlp" for the classic method with averaging and an adaptive step size.
+        metric: "factored" takes far fewer steps on many LPs, but dearer ones; "auto" uses it on CPUs where it pays.
         presolve: By HiGHS, in this process. "auto" does it where much is plainly removable.
         crossover: Go on to a vertex and its basis, by HiGHS on this machine.
         checkpoint: A directory or URL that all workers see. The solve resumes from it, and outlasts lost workers.
@@ -98,6 +109,7 @@ def solve(
         scratch=None if scratch is None else os.path.abspath(scratch),
         working_set=working_set,
         method=method,
+        metric=metric,
         presolve=presolve,
         crossover=crossover,
         checkpoint_every=checkpoint_every,

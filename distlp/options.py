@@ -17,6 +17,8 @@ Switch: TypeAlias = Literal["auto", "on", "off"]
 SWITCHES = ("auto", "on", "off")
 MethodName: TypeAlias = Literal["halpern", "pdlp"]
 METHODS = ("halpern", "pdlp")
+Metric: TypeAlias = Literal["auto", "diagonal", "factored"]
+METRICS = ("auto", "diagonal", "factored")
 DEFAULT_TOLERANCE = 1e-4
 
 
@@ -42,6 +44,7 @@ class Options:
     scratch: str | None = None
     working_set: Switch = "auto"
     method: MethodName = "halpern"
+    metric: Metric = "auto"
     presolve: Switch = "auto"
     crossover: bool = False
     checkpoint_every: float | None = None
@@ -59,7 +62,12 @@ class Options:
         check_choice("device", self.device, DEVICES)
         check_choice("working_set", self.working_set, SWITCHES)
         check_choice("method", self.method, METHODS)
+        check_choice("metric", self.metric, METRICS)
         check_choice("presolve", self.presolve, SWITCHES)
+        if self.metric == "factored" and self.method == "pdlp":
+            raise InputError("the method pdlp has no factored metric; choose the method halpern, or another metric")
+        if self.metric == "factored" and self.device == "cuda":
+            raise InputError("the factored metric runs on CPUs only; choose device cpu, or another metric")
         if self.working_set == "on" and self.grid is not None and self.grid[0] > 1:
             raise InputError("working_set needs whole columns on each worker; give a grid of the form 1xC, or none")
 

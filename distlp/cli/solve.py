@@ -11,7 +11,7 @@ from distlp.cli import flags
 from distlp.cli.printing import print_fields, print_json
 from distlp.display.showing import showing
 from distlp.messages.wording import summary
-from distlp.options import DEFAULT_TOLERANCE, DEVICES, METHODS, SWITCHES, ClusterOptions, Options, parse_grid
+from distlp.options import DEFAULT_TOLERANCE, DEVICES, METHODS, METRICS, SWITCHES, ClusterOptions, Options, parse_grid
 from distlp.result import Status
 from distlp.storage.solution import result_document
 from distlp.system.signals import signals_set
@@ -57,6 +57,9 @@ EXIT_CODES = {
     "--presolve", type=click.Choice(SWITCHES), default="auto", show_default=True, help="By HiGHS, in this process."
 )
 @click.option("--method", type=click.Choice(METHODS), default="halpern", show_default=True, help="The iteration.")
+@click.option(
+    "--metric", type=click.Choice(METRICS), default="auto", show_default=True, help="What sets the lengths of steps."
+)
 @click.option("--crossover", is_flag=True, help="Go on to a vertex and its basis, by HiGHS on this machine.")
 @click.option("--checkpoint", metavar="DIR", help="Write checkpoints here, resume from them, and outlast lost workers.")
 @click.option("--checkpoint-every", type=float, metavar="S", help="Seconds between them.  [default: 300 or more]")

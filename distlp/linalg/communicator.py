@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol
 
 from distlp.kernels.interface import Array
@@ -45,6 +46,19 @@ class World(Links, Protocol):
 
     def communicator(self, ranks: Sequence[int], device: Device) -> Communicator:
         """A communicator among `ranks`, which all call this together."""
+
+
+class Ranks:
+    """The first `size` ranks of the world, which hold a problem. A rank beyond them is alone."""
+
+    def __init__(self, world: World, size: int) -> None:
+        self._world = world
+        self.rank, self.size = (world.rank, size) if world.rank < size else (0, 1)
+
+    @cached_property
+    def communicator(self) -> Communicator:
+        """It carries vectors on the host. All of the ranks must first ask for it together."""
+        return self._world.communicator(range(self.size), Device.CPU)
 
 
 class SingleRank:

@@ -151,6 +151,16 @@ class Space:
         if part.halo:
             part.halo.complete(array[dense : part.shared], largest=kind.is_maximum)
 
+    def complete(self, terms: Array) -> None:
+        """Add up the ranks' terms of all shared lines, which are the first."""
+        for panel in self._panels:
+            self.all_reduce(panel.frame, terms[panel.frame.lines.start :])
+
+    def give_up_memory(self, byte_count: float) -> None:
+        """Keep so much less in memory from the next `arrange` on, if there is an allowance at all."""
+        if self._allowance < np.inf:
+            self._allowance = max(self._allowance - byte_count, 0.0)
+
     def arrange(self, priority: Sequence[Vector] | None = None, allowance: float | None = None) -> None:
         """Keep in memory as much as the allowance permits, in order of `priority`, and the rest in scratch."""
         self._priority = priority or self._priority

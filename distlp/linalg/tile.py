@@ -2,8 +2,10 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 from distlp.kernels.interface import Backend
+from distlp.linalg.communicator import Ranks
 from distlp.linalg.operator import Operator, StoredMatrix
 from distlp.linalg.snapshots import Snapshots
 from distlp.linalg.space import Space
@@ -11,19 +13,25 @@ from distlp.linalg.vectors import NONE, Part
 from distlp.model.axis import Axis
 
 
-@dataclass(frozen=True)
+@dataclass
 class Tile:
     backend: Backend
     spaces: dict[Axis, Space]
     major_axis: Axis
     """The axis that may be streamed, in panels. The other, the *minor* one, is a single part in memory."""
     A: Operator
+    entries: int
     snapshots: Snapshots
+    ranks: Ranks
+    metric: Any = None
+    """What a method's steps need beyond vectors, or None."""
 
     @classmethod
-    def of_stored_matrix(cls, backend: Backend, *, major: Space, minor: Space, snapshots: Snapshots) -> "Tile":
+    def of_stored_matrix(
+        cls, backend: Backend, *, major: Space, minor: Space, entries: int, snapshots: Snapshots, ranks: Ranks
+    ) -> "Tile":
         spaces = {space.axis: space for space in (major, minor)}
-        return cls(backend, spaces, major.axis, StoredMatrix(backend, major, minor), snapshots)
+        return cls(backend, spaces, major.axis, StoredMatrix(backend, major, minor), entries, snapshots, ranks)
 
     def __getitem__(self, axis: Axis) -> Space:
         return self.spaces[axis]

@@ -13,7 +13,7 @@ from distlp.methods.loop import Checkpoint, Loop, Method, Outcome, no_checkpoint
 from distlp.methods.pdlp.coordinator import Pdlp
 from distlp.methods.polishing import polish
 from distlp.methods.scaling.coordinator import norms_and_weight, precondition
-from distlp.methods.state import LpState, RunState, SolveState
+from distlp.methods.state import DIAGONAL, LpState, MetricPlan, RunState, SolveState
 from distlp.methods.subproblems import Subproblems
 from distlp.methods.termination.criteria import StoppingTest
 from distlp.methods.termination.kkt import IterationStats
@@ -39,6 +39,7 @@ class Context:
     observe: Callable[[IterationStats], None] = lambda _: None
     checkpoint: Checkpoint = no_checkpoint
     polish: bool = False
+    metric_plan: MetricPlan = DIAGONAL
     original_norms: Norms | None = None
     """After presolve: the original problem's norms, and the constant that was taken out of its objective."""
     offset: float = 0.0
@@ -81,7 +82,7 @@ def solve_tiles(
     rays = RaySearch(subproblems, state.rays, state.main.first_iteration)
 
     status, stats = Loop(
-        method(executor, state.norms, budget, state.main),
+        method(executor, state.norms, budget, state.main, context.metric_plan),
         state.main,
         partial(_test_termination, context, state, rays),
         budget,

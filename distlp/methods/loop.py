@@ -9,16 +9,13 @@ from typing import ClassVar, Protocol, TypeAlias
 from distlp.linalg.vectors import Vector
 from distlp.messages.progress import Phase
 from distlp.methods.restart import RestartRule
-from distlp.methods.state import RunState
+from distlp.methods.state import DIAGONAL, MetricPlan, RunState
 from distlp.methods.termination.kkt import IterationStats, KktResiduals
 from distlp.model.norms import Norms
 from distlp.result import Status
 from distlp.runtime.executor import Executor
 from distlp.system.budget import STOPS, Budget
 
-SHORTEST_INTERVAL, LONGEST_INTERVAL = 40, 200
-"""The number of steps between two checks grows from the one to the other."""
-_STEPS_PER_LENGTHENING = 2000
 _SECONDS_PER_CALL = 1.0
 
 Outcome: TypeAlias = tuple[Status | None, IterationStats]
@@ -38,11 +35,16 @@ class Method(Protocol):
     """The vectors that the method keeps beside those that every space has."""
     metric: ClassVar[tuple[Vector, ...]]
     """The vectors from which its steps take their lengths."""
-    restart_rule: ClassVar[RestartRule]
     steps_in_a_check: ClassVar[int]
     """1 if a check's candidate is a step ahead of the iterate, and else 0."""
 
-    def __init__(self, executor: Executor, norms: Norms, budget: Budget, run: RunState) -> None: ...
+    def __init__(
+        self, executor: Executor, norms: Norms, budget: Budget, run: RunState, plan: MetricPlan = DIAGONAL
+    ) -> None: ...
+
+    @property
+    def restart_rule(self) -> RestartRule:
+        """That of the present epoch."""
 
     def start(self) -> KktResiduals:
         """Make the iterate, projected, both the anchor and the candidate."""
@@ -143,10 +145,10 @@ class Loop:
         return status
 
     def _schedule_check(self) -> None:
-        """Checks cost about three steps each, and early ones are worth more."""
-        state = self.state
-        lengthenings = (state.stats.iterations - state.first_iteration) // _STEPS_PER_LENGTHENING
-        state.next_check = state.stats.iterations + min(SHORTEST_INTERVAL * (1 + lengthenings), LONGEST_INTERVAL)
+        iterations = self.state.stats.iterations
+        self.state.next_check = iterations + self.method.restart_rule.check_interval(
+            iterations - self.state.first_iteration
+        )
 
     def _advance_to_next_check(self) -> IterationStats:
         """The steps are taken about a second's worth to a call, to notice a stop in time. That changes no bit."""

@@ -4,6 +4,7 @@ import math
 
 LARGEST_CHANGE = 10.0
 _IMBALANCE_POWER, _LARGEST_IMBALANCE = 0.08, 1e6
+_BALANCED, _NOISE = 100.0, 1e-17
 _LIMITS = (1e-40, 1e40)
 
 
@@ -22,6 +23,12 @@ def next_weight(
         change = _within((dual_displacement + 1e-300) / (weight * primal_displacement + 1e-300), LARGEST_CHANGE)
         change *= _within(imbalance, _LARGEST_IMBALANCE) ** _IMBALANCE_POWER
     return bounded(weight * _within(change, LARGEST_CHANGE))
+
+
+def rebalanced(weight: float, primal_infeasibility: float, dual_infeasibility: float) -> float:
+    """A factored metric can let one side overshoot by many digits. Its way back is no guide to how far it has to go."""
+    ratio = (primal_infeasibility + _NOISE) / (dual_infeasibility + _NOISE)
+    return bounded(weight * _within(math.sqrt(ratio / _within(ratio, _BALANCED)), _LARGEST_IMBALANCE))
 
 
 def bounded(weight: float) -> float:

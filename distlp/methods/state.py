@@ -7,8 +7,19 @@ from typing import Any
 from distlp.methods.termination.kkt import IterationStats
 from distlp.model.axis import Axis
 from distlp.model.norms import Norms
-from distlp.options import MethodName
+from distlp.options import MethodName, Metric
 from distlp.result import Status
+
+
+@dataclass(frozen=True)
+class MetricPlan:
+    """Which metric a run may use, and how much memory each rank has for a factor."""
+
+    metric: Metric
+    spare_bytes: float
+
+
+DIAGONAL = MetricPlan("diagonal", 0.0)
 
 
 @dataclass

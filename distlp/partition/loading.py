@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from distlp.kernels.devices import open_backend
 from distlp.kernels.interface import TileShape
 from distlp.linalg.collectives import all_reduce
-from distlp.linalg.communicator import World
+from distlp.linalg.communicator import Ranks, World
 from distlp.linalg.snapshots import Snapshots
 from distlp.linalg.space import Space
 from distlp.linalg.tile import Tile
@@ -106,7 +106,14 @@ class TileLoader:
             if space is minor:
                 minor.arrange()
         self._placement.release()
-        return Tile.of_stored_matrix(backend, major=panels, minor=minor, snapshots=Snapshots(spool))
+        return Tile.of_stored_matrix(
+            backend,
+            major=panels,
+            minor=minor,
+            entries=entries,
+            snapshots=Snapshots(spool),
+            ranks=Ranks(self._world, self._world.size),
+        )
 
     def distribute_vector(self, axis: Axis, pieces: Iterable[tuple[Indices, Floats]]) -> Iterator[Floats]:
         """From pieces that give each line once over all ranks, the values for each of this rank's parts."""

@@ -25,6 +25,7 @@ _LARGEST_PANEL_BYTES = 256 * MB
 _BATCH_RECORD_BYTES, _LONGEST_BATCH = 96, 8 * PIECE_LENGTH
 _SPOOL_FRACTION = 0.04
 _SPOOLED_LINE_BYTES = 48  # the best point, and five more vectors in polishing or for the result
+_FACTOR_LINE_BYTES = 64  # up to four vectors, and as many temporaries
 _BOTH_SPOOLS = 2 * _SPOOL_FRACTION
 
 
@@ -40,6 +41,8 @@ class MemoryPlan:
     """What names may take in memory, and snapshots too."""
     spare_bytes: float = math.inf
     """What a working set may take. In a streamed tile, it comes out of `resident_bytes`."""
+    factor_bytes: float = math.inf
+    """The same for a factored metric, beside its vectors."""
     scratch_bytes: int = 0
 
     @property
@@ -95,10 +98,14 @@ def plan_memory(
     if (peak <= available).all() and all(gpu.holds_the_tile for gpu in gpus or []):
         # A working set leaves most of the tile's state untouched.
         spare = available - stepping + 8 * (STATE_VECTORS - 1) * major
+        for_factor = available - stepping - _FACTOR_LINE_BYTES * (major + minor)
         spooled = _SPOOL_FRACTION * available
         spilled = np.maximum(_SPOOLED_LINE_BYTES * (major + minor) - spooled, 0).astype(int).tolist()
         return [
-            MemoryPlan(spool_bytes=spooled[r], spare_bytes=spare[r], scratch_bytes=spilled[r]) for r in range(ranks)
+            MemoryPlan(
+                spool_bytes=spooled[r], spare_bytes=spare[r], factor_bytes=for_factor[r], scratch_bytes=spilled[r]
+            )
+            for r in range(ranks)
         ]
 
     # The minor axis's state and data, an accumulator for each further thread, and three temporaries.
@@ -129,6 +136,7 @@ def plan_memory(
             batch_length=int(min(rest[rank] / _BATCH_RECORD_BYTES - PIECE_LENGTH, _LONGEST_BATCH)),
             spool_bytes=_SPOOL_FRACTION * available[rank],
             spare_bytes=resident[rank],
+            factor_bytes=resident[rank] / 2 - _FACTOR_LINE_BYTES * minor[rank] - 8 * major[rank],
             scratch_bytes=int(scratch[rank] + (4 + _SPOOLED_LINE_BYTES) * minor[rank]),
         )
         for rank in range(ranks)

@@ -11,7 +11,7 @@ from distlp.methods import iterates
 from distlp.methods.certificates.coordinator import is_exact
 from distlp.methods.driver import Context, solve_tiles
 from distlp.methods.scaling.coordinator import precondition
-from distlp.methods.state import SolveState
+from distlp.methods.state import DIAGONAL, MetricPlan, SolveState
 from distlp.methods.termination.kkt import IterationStats, KktResiduals
 from distlp.methods.working_set.sizing import ProblemSize, wants_working_set
 from distlp.model.arrays import Arrays
@@ -149,8 +149,16 @@ class Attempt:
             observe=self.record.observe,
             checkpoint=checkpoint,
             polish=self.options.polish,
+            metric_plan=self._metric_plan(problem),
             offset=self.record.header.sign * self.record.header.offset,
         )
+
+    def _metric_plan(self, problem: DistributedProblem) -> MetricPlan:
+        if self.device == Device.CPU and problem.factor_bytes > 0:
+            return MetricPlan(self.options.metric, problem.factor_bytes)
+        if self.options.metric == "factored":
+            logger.warning("the metric stays diagonal, as the memory limit leaves no room for a factor")
+        return DIAGONAL
 
     def _working_set_method(self, problem: DistributedProblem, context: Context) -> "WorkingSetMethod":
         from distlp.methods.working_set.coordinator import WorkingSetMethod

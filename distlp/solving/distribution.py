@@ -39,6 +39,8 @@ class DistributedProblem:
     partition: Partition
     working_set_bytes: float | None
     """What each rank has for a working set, if the solve is to use one."""
+    factor_bytes: float
+    """What each rank has for a factored metric."""
     threads: list[int]
     named_axes: frozenset[Axis]
     crossed: CrossedBounds | None
@@ -105,7 +107,10 @@ def distribute(
     crossed = min((tile.crossed for tile in tiles if tile.crossed), default=None)
     named_axes = frozenset().union(*(tile.named_axes for tile in tiles))
     fingerprint = sum(tile.fingerprint for tile in tiles) % 2**64
-    return DistributedProblem(header, size, partition, set_bytes, resources.threads, named_axes, crossed, fingerprint)
+    factor_bytes = min(each.factor_bytes for each in memory_plans)
+    return DistributedProblem(
+        header, size, partition, set_bytes, factor_bytes, resources.threads, named_axes, crossed, fingerprint
+    )
 
 
 def _bytes_for_working_set(

@@ -12,7 +12,7 @@ import numpy as np
 from distlp.kernels.devices import open_backend
 from distlp.kernels.interface import TileShape
 from distlp.linalg.collectives import broadcast, gather, scatter
-from distlp.linalg.communicator import Communicator, SingleRank, World
+from distlp.linalg.communicator import Communicator, Ranks, SingleRank, World
 from distlp.linalg.snapshots import Snapshots
 from distlp.linalg.space import Space
 from distlp.linalg.tile import Tile
@@ -53,6 +53,7 @@ class Subgroup:
     communicator: Communicator
     device: Device
     threads: int
+    ranks: Ranks
 
 
 class Restriction:
@@ -102,4 +103,11 @@ def _tile_of(columns: Columns, row_bounds: Floats, y: Floats, subgroup: Subgroup
         space.arrange()
         for part in space.parts(NONE, ITERATE):
             part.vectors.iterate[...] = backend.to_device(point)
-    return Tile.of_stored_matrix(backend, major=major, minor=minor, snapshots=Snapshots(Spool(math.inf, None)))
+    return Tile.of_stored_matrix(
+        backend,
+        major=major,
+        minor=minor,
+        entries=columns.values.size,
+        snapshots=Snapshots(Spool(math.inf, None)),
+        ranks=subgroup.ranks,
+    )

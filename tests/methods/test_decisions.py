@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from distlp.methods.halpern.coordinator import Halpern
+from distlp.methods.halpern.coordinator import RESTART_RULE
 from distlp.methods.halpern.norm_estimate import largest_singular_value
 from distlp.methods.pdlp.coordinator import Pdlp
 from distlp.methods.primal_weight import next_weight
@@ -29,8 +29,8 @@ MEASURES = KktResiduals(0, 0, 1e-3, 1e-3, 0, 1, 8, primal_move_squared=4, dual_m
 )
 def test_restarts_come_on_decay_stalling_or_age(error, previous_error, age, halpern, pdlp):
     assert [
-        each.restart_rule.is_due(error=error, previous_error=previous_error, anchor_error=1, age=age, iterations=1000)
-        for each in (Halpern, Pdlp)
+        rule.is_due(error=error, previous_error=previous_error, anchor_error=1, age=age, iterations=1000)
+        for rule in (RESTART_RULE, Pdlp.restart_rule)
     ] == [halpern, pdlp]
 
 

@@ -20,12 +20,15 @@ from tests.tiers import slow_but
 
 SAMPLES = Path(__file__).parents[2] / "io" / "samples"
 PROBLEM = random_problem(50, 30, 60, spread=2)
+PROBLEM_TALL = random_problem(52, 60, 25, sense="max")
 POLISHED = {"polish": True, "gap_tol": 0.1}
 KINDS = {
     "wide": (PROBLEM, {}),
-    "tall": (random_problem(52, 60, 25, sense="max"), {}),
+    "tall": (PROBLEM_TALL, {}),
     "pdlp": (random_problem(53, 8, 12), {"method": "pdlp"}),
     "polishing": (PROBLEM, POLISHED),
+    "factored": (random_problem(55, 130, 160, density=0.03), {"metric": "factored"}),
+    "factored and tall": (PROBLEM_TALL, {"metric": "factored", **POLISHED}),
     "working set": (random_problem(54, 12, 150), {"working_set": "on"}),
 }
 
@@ -70,6 +73,8 @@ def test_a_run_cut_anywhere_ends_with_the_same_bits(tmp_path, kind):
     assert len(folders(tmp_path)) == 2
     if kind == "polishing":
         assert set(map(is_in_subproblem, states)) == {True, False}
+    if kind.startswith("factored"):
+        assert {state["tile"]["main"]["method"]["factoring"]["since"] for state in states} == {None, 40}
     if kind == "working set":
         assert {state["tile"] is None for state in states if state["working_set"]} == {True, False}
 

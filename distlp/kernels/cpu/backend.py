@@ -51,13 +51,14 @@ class CpuBackend:
         self.propose(Axis.COLS, nothing, sizes, 0)
         self.measure(Axis.COLS, nothing, 0)
 
-    def on_threads(self, kernel: Callable[..., None], *arguments: Any) -> None:
-        if self._pool is None:
+    def on_threads(self, kernel: Callable[..., None], *arguments: Any, threads: int | None = None) -> None:
+        """Call the kernel with each thread's number: of all threads, or of the first few."""
+        if self._pool is None or threads == 1:
             kernel(0, *arguments)
             return
         others = []
         try:
-            for thread in range(1, self.strategy.threads):
+            for thread in range(1, threads or self.strategy.threads):
                 others.append(self._pool.submit(kernel, thread, *arguments))
             kernel(0, *arguments)
         except BaseException:
@@ -66,6 +67,11 @@ class CpuBackend:
             raise
         for other in others:
             other.result()
+
+    @property
+    def barrier(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+        """The state and the abort flag with which a kernel's threads meet."""
+        return self._work.barrier, self._work.aborted
 
     def to_device(self, array: NDArray[Any], buffer: None = None) -> NDArray[Any]:
         return np.require(array, requirements=["C", "A", "W"])

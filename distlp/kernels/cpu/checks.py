@@ -5,7 +5,7 @@ from typing import Any
 
 from distlp.kernels.cpu.lines import BLOCK_LINES
 from distlp.kernels.cpu.products import thread_range
-from distlp.kernels.cpu.steps import block_data, dual_map, primal_map, spread_constants
+from distlp.kernels.cpu.steps import block_data, primal_map, row_map, spread_constants
 from distlp.kernels.interface import Operands, Sum
 from distlp.kernels.jit import helper, inlined, kernel, summing
 from distlp.model.pieces import Floats
@@ -44,7 +44,7 @@ def _propose_block(primal: bool, data: Any, size: float, iterate: Floats, produc
             product[i] = 2.0 * moved - iterate[i]
     else:
         for i in range(iterate.size):
-            candidate[i] = dual_map(iterate[i], size * diagonal[i], product[i], lower[i], upper[i])
+            candidate[i] = row_map(iterate[i], size, diagonal[i], product[i], lower[i], upper[i])
 
 
 @summing

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 BLOCK_LINES = 1024
 _BLOCK_ENTRIES = 8192
-_LINE_WORK = 3
+LINE_WORK = 3
 """What updating a line costs, in matrix entries."""
 
 
@@ -42,7 +42,7 @@ def pack_lines(csr: Any, threads: int) -> Lines:
     run_starts = np.union1d(starts, np.flatnonzero(lengths[1:] != lengths[:-1]) + 1)
     runs = np.zeros((len(run_starts), 3), np.uint64)
     runs[:, 0], runs[:, 1], runs[:-1, 2] = run_starts, csr.indptr[run_starts], lengths[run_starts[:-1]]
-    work = csr.indptr[starts] + _LINE_WORK * starts
+    work = csr.indptr[starts] + LINE_WORK * starts
     middles = (work[:-1] + work[1:]) / 2
     thread_blocks = np.searchsorted(middles, np.linspace(0, work[-1], threads + 1))
     return Lines(

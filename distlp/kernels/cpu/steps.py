@@ -1,5 +1,6 @@
 """The reflected Halpern step, fused so that a block of lines is read from memory once."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,6 +43,12 @@ def dual_map(y: float, size: float, activity: float, lower: float, upper: float)
     return at_upper if moved > at_upper else moved
 
 
+@inlined
+def row_map(y: float, size: float, diagonal: float, product: float, lower: float, upper: float) -> float:
+    """An infinite preconditioner marks a row of the factored metric, whose `product` is the direction of its move."""
+    return y + size * product if diagonal == math.inf else dual_map(y, size * diagonal, product, lower, upper)
+
+
 @helper
 def spread_constants(vectors: Operands, buffers: Floats) -> None:
     """Repeat each vector that is stored as one value, so that one vectorised loop serves every case."""
@@ -82,7 +89,7 @@ def _update(
     else:
         for i in range(product.size):
             y = iterate[i]
-            reflected = 2.0 * dual_map(y, size * diagonal[i], product[i], lower[i], upper[i]) - y
+            reflected = 2.0 * row_map(y, size, diagonal[i], product[i], lower[i], upper[i]) - y
             product[i] = iterate[i] = keep * reflected + pull * anchor[i]
 
 

@@ -1,20 +1,20 @@
 """Reflected Halpern PDHG (Lu and Yang, arXiv 2407.16144), with the preconditioner fitted again at every restart."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from operator import add
 from typing import ClassVar
 
 from distlp.kernels.interface import StepSizes
 from distlp.linalg.vectors import PRECONDITIONER, Vector
-from distlp.methods import iterates
 from distlp.methods.halpern import fitted_steps, worker
-from distlp.methods.halpern.fitted_steps import Mixture
+from distlp.methods.halpern.factoring import Factoring, FactoringState
+from distlp.methods.halpern.fitted_steps import mixture
 from distlp.methods.halpern.norm_estimate import SAFE_STEP, longest_step, should_estimate_norm
-from distlp.methods.primal_weight import next_weight
+from distlp.methods.primal_weight import next_weight, rebalanced
 from distlp.methods.restart import ErrorDecay, RestartRule
 from distlp.methods.scaling.pock_chambolle import DISTANCE, SCALE
-from distlp.methods.state import RunState
+from distlp.methods.state import DIAGONAL, MetricPlan, RunState
 from distlp.methods.termination.kkt import KktResiduals
 from distlp.model.axis import Axis
 from distlp.model.norms import Norms
@@ -27,6 +27,7 @@ LEAST_DISTANCE, LATE_LEAST_DISTANCE, _LATE = 0.01, 0.1, 10_000
 """A still line keeps this fraction of its scale, so that it can start to move. After so many steps it keeps more."""
 _RISE = 1.2
 """The error of an epoch can rise by this factor only from rounding, or from too long a step."""
+RESTART_RULE = ErrorDecay(sufficient_decay=0.2, necessary_decay=0.5, longest_epoch=0.15)
 
 
 @dataclass
@@ -35,27 +36,39 @@ class HalpernState:
     """Whether the next restart is to estimate the norm of the scaled matrix."""
     owes_norm: bool = False
     """Whether a stop has cut that estimate short, so that a resumed run must make it again."""
+    factoring: FactoringState = field(default_factory=FactoringState)
 
 
 class Halpern:
     State: ClassVar[type] = HalpernState
     vectors: ClassVar[tuple[Vector, ...]] = SCALE, DISTANCE
     metric: ClassVar[tuple[Vector, ...]] = PRECONDITIONER, DISTANCE
-    restart_rule: ClassVar[RestartRule] = ErrorDecay(sufficient_decay=0.2, necessary_decay=0.5, longest_epoch=0.15)
     steps_in_a_check: ClassVar = 1
 
-    def __init__(self, executor: Executor, norms: Norms, budget: Budget, run: RunState) -> None:
+    def __init__(
+        self, executor: Executor, norms: Norms, budget: Budget, run: RunState, plan: MetricPlan = DIAGONAL
+    ) -> None:
         self._executor, self._norms, self._budget, self._run = executor, norms, budget, run
         self._state = run.method = run.method or HalpernState()
+        self._factoring = Factoring(executor, plan, self._state.factoring)
+
+    @property
+    def restart_rule(self) -> RestartRule:
+        return self._factoring.restart_rule if self._factoring.is_on else RESTART_RULE
+
+    @property
+    def _steps(self) -> int:
+        return self._run.stats.iterations - self._run.first_iteration
 
     def start(self) -> KktResiduals:
         self._run.step_size = SAFE_STEP
-        return KktResiduals.from_sums(self._executor.reduce(add, iterates.start), self._norms)
+        return KktResiduals.from_sums(self._executor.reduce(add, worker.start), self._norms)
 
     def advance(self, steps: int, *, then_check: bool) -> KktResiduals | None:
         run = self._run
         if self._state.owes_norm and not self._budget.stop_reason():
             run.anchor_error = self._choose_step_size()
+        self._factoring.ensure_fitted()
         sizes = StepSizes(tau=run.step_size / run.primal_weight, sigma=run.step_size * run.primal_weight)
         ages = range(run.age, run.age + steps)
         sums = self._executor.reduce(add if then_check else first, worker.advance, sizes, ages, then_check=then_check)
@@ -66,15 +79,23 @@ class Halpern:
 
     def adapt(self) -> None:
         run, kkt, epoch_length = self._run, self._run.stats.kkt, self._run.age + 1
+        if fits_images := self._factoring.is_due(self._steps):
+            self._factoring.measure(epoch_length, run.step_size / run.primal_weight)
         sums = self._executor.reduce(add, fitted_steps.measure_displacement, epoch_length).tolist()
         means = [displacement / scale if scale > 0 else 0.0 for displacement, scale in sums]
-        least = LEAST_DISTANCE if run.stats.iterations - run.first_iteration < _LATE else LATE_LEAST_DISTANCE
-        mixtures = None if run.keeps_preconditioner else [_mixture(mean, least) for mean in means]
-        self._executor.on_tiles(fitted_steps.update_distances, mixtures)
+        was_factored, least = self._factoring.is_on, LEAST_DISTANCE if self._steps < _LATE else LATE_LEAST_DISTANCE
+        mixtures = (
+            self._factoring.mixtures(means) if was_factored else [mixture(mean, NEW_FRACTION, least) for mean in means]
+        )
+        self._executor.on_tiles(fitted_steps.update_distances, None if run.keeps_preconditioner else mixtures)
+        if fits_images:
+            self._factoring.update(means, self._steps)
         has_risen = self.error(kkt) > _RISE * run.anchor_error
         run.primal_weight = next_weight(
             run.primal_weight, means[Axis.ROWS], means[Axis.COLS], imbalance=kkt.imbalance, is_noise=has_risen
         )
+        if was_factored:
+            run.primal_weight = rebalanced(run.primal_weight, kkt.primal_infeasibility, kkt.dual_infeasibility)
         self._state.estimates_norm = should_estimate_norm(
             error_rose=has_risen,
             last_estimate_helped=run.step_size > SAFE_STEP,
@@ -83,7 +104,9 @@ class Halpern:
         )
 
     def restart(self) -> float:
-        self._executor.on_tiles(iterates.restart)
+        self._executor.on_tiles(worker.restart)
+        self._factoring.fit(self._steps)
+        self._state.estimates_norm &= not self._factoring.is_on  # the factor leaves no signs to cancel
         return self._choose_step_size()
 
     def _choose_step_size(self) -> float:
@@ -94,12 +117,3 @@ class Halpern:
         at_anchor = self.advance(0, then_check=True)
         assert at_anchor is not None
         return self.error(at_anchor)
-
-
-def _mixture(mean_displacement: float, least: float) -> Mixture:
-    """A displacement counts relative to its axis's mean. The ratio of the two means is the primal weight's business."""
-    if not 1e-290 < mean_displacement < math.inf:
-        return Mixture(of_distance=1.0, of_displacement=0.0, of_scale=0.0)
-    return Mixture(
-        of_distance=1 - NEW_FRACTION, of_displacement=NEW_FRACTION / mean_displacement, of_scale=NEW_FRACTION * least
-    )

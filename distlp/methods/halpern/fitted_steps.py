@@ -1,5 +1,6 @@
 """Fitting a tile's preconditioner at a restart: how far a line has just moved suggests how far it has to go."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,16 @@ class Mixture(NamedTuple):
     of_distance: float
     of_displacement: float
     of_scale: float
+
+
+def mixture(mean_displacement: float, new: float, least: float) -> Mixture:
+    """A displacement counts relative to its axis's mean. The ratio of the two means is the primal weight's business.
+
+    It makes up the fraction `new` of the guess. A still line keeps the fraction `least` of its scale.
+    """
+    if not 1e-290 < mean_displacement < math.inf:
+        return Mixture(of_distance=1.0, of_displacement=0.0, of_scale=0.0)
+    return Mixture(of_distance=1 - new, of_displacement=new / mean_displacement, of_scale=new * least)
 
 
 def measure_displacement(tile: Tile, steps: int) -> Floats:

@@ -1,14 +1,30 @@
 """Halpern steps on a tile, by the fused kernels, and the PDHG step of a check."""
 
-from distlp.kernels.interface import Product, StepSizes
+from distlp.kernels.interface import Operands, Product, StepSizes, Sum
 from distlp.linalg.operator import StoredMatrix
 from distlp.linalg.tile import Tile
-from distlp.linalg.vectors import ANCHOR, CANDIDATE, DATA, ITERATE, MATRIX, PRODUCT
+from distlp.linalg.vectors import ANCHOR, BOUNDS, CANDIDATE, COST, ITERATE, MATRIX, NONE, PRECONDITIONER, PRODUCT, Part
 from distlp.methods import iterates
+from distlp.methods.halpern.images import swap_projection
+from distlp.methods.halpern.vectors import SLACK, SLACK_ANCHOR, STEP
 from distlp.model.axis import Axis
 from distlp.model.pieces import Floats
 
-_STEP_READS = MATRIX | DATA | ITERATE | ANCHOR
+_STEP_READS = MATRIX | COST | BOUNDS | ITERATE | ANCHOR
+_SLACK_READS = BOUNDS | ITERATE | SLACK | SLACK_ANCHOR
+
+
+def start(tile: Tile) -> Floats:
+    """A run begins with the diagonal metric."""
+    tile.metric = None
+    return iterates.start(tile)
+
+
+def restart(tile: Tile) -> None:
+    """The next epoch goes on from y as the step left it, whatever its signs."""
+    swap_projection(tile)
+    iterates.restart(tile)
+    tile.metric = None
 
 
 def advance(tile: Tile, sizes: StepSizes, ages: range, *, then_check: bool) -> Floats | None:
@@ -17,10 +33,30 @@ def advance(tile: Tile, sizes: StepSizes, ages: range, *, then_check: bool) -> F
         take_steps(tile, sizes, ages)
     if not then_check:
         return None
-    for axis, by in ((Axis.COLS, ITERATE), (Axis.ROWS, PRODUCT)):
-        for part in tile.A.multiply(axis, by, reads=DATA | ITERATE, writes=CANDIDATE | PRODUCT):
-            tile.backend.propose(axis, part.vectors.operands, sizes, part.first_owned)
-    return iterates.measure(tile)
+    backend, metric, rows = tile.backend, tile.metric, tile[Axis.ROWS]
+    reads, writes = COST | BOUNDS | ITERATE | (STEP if metric else PRECONDITIONER), CANDIDATE | PRODUCT
+    for part in tile.A.multiply(Axis.COLS, ITERATE, reads=reads, writes=writes):
+        backend.propose(Axis.COLS, _operands(tile, part), sizes, part.first_owned)
+    if not metric:
+        for part in tile.A.multiply(Axis.ROWS, PRODUCT, reads=reads, writes=writes):
+            backend.propose(Axis.ROWS, part.vectors.operands, sizes, part.first_owned)
+        return iterates.measure(tile)
+    move = metric.solve(tile.A.multiply(Axis.ROWS, PRODUCT, reads=_SLACK_READS, writes=PRODUCT), sizes.tau, 0.0)
+    for part in rows.parts(reads | PRODUCT, CANDIDATE):
+        metric.place_moves(part)
+        backend.propose(Axis.ROWS, _operands(tile, part), sizes, part.first_owned)
+        y = part.vectors.candidate
+        metric.unprojected[part.lines.start] = y[metric.rows[part.lines.start].lines]
+        rows.domain.project_dual(part.vectors, y, y)
+    sums = iterates.measure(tile)
+    # The moves of x and y time the restarts as well as PDHG's own norm does, which would need the slacks' too.
+    sums[Sum.DUAL_MOVE] += sizes.sigma**2 * move
+    sums[Sum.COUPLING] = 0.0
+    return sums
+
+
+def _operands(tile: Tile, part: Part) -> Operands:
+    return part.vectors.operands._replace(preconditioner=part.vectors.step) if tile.metric else part.vectors.operands
 
 
 def take_steps(tile: Tile, sizes: StepSizes, ages: range) -> None:
@@ -32,20 +68,35 @@ def take_steps(tile: Tile, sizes: StepSizes, ages: range) -> None:
         minor.vectors.product.fill(0.0)
     elif A.has_overwritten_product:
         list(A.multiply(Axis.COLS, ITERATE))
-    A.has_overwritten_product, across, sole_part = False, minor.vectors.operands, A.major.sole_part
-    is_alone = sole_part is not None and not sole_part.shared and not minor.shared
+    metric, across, sole_part = tile.metric, _operands(tile, minor), A.major.sole_part
+    is_alone = sole_part is not None and not sole_part.shared and not minor.shared and not metric
     if sole_part and is_alone and backend.run_steps(sole_part.matrix, sole_part.vectors.operands, across, sizes, ages):
-        return
+        ages = range(0)
+    # The factor needs the activities of all rows before any can move.
+    solves_first = metric is not None and not by_columns
+    reads = _STEP_READS | (STEP if metric else PRECONDITIONER) | (PRODUCT if solves_first else NONE)
     for age in ages:
         if not by_columns:
             backend.update_minor(across, sizes, age)
-        for part in A.major.parts(_STEP_READS, ITERATE):
-            if part.shared:
+        if solves_first:
+            metric.solve(
+                A.multiply(Axis.ROWS, CANDIDATE, reads=_SLACK_READS, writes=PRODUCT | SLACK), sizes.tau, 1 / (age + 2)
+            )
+        for part in A.major.parts(reads, ITERATE):
+            if solves_first:
+                metric.place_moves(part)
+            elif part.shared:
                 received = across.iterate if by_columns else across.candidate
                 backend.matvec(part.matrix, received, part.vectors.product, Product.PLAIN)
                 A.major.all_reduce(part, part.vectors.product)
-            backend.sweep(part.matrix, part.vectors.operands, across, sizes, age, is_multiplied=part.shared > 0)
+            backend.sweep(
+                part.matrix, _operands(tile, part), across, sizes, age, is_multiplied=solves_first or part.shared > 0
+            )
         backend.reduce_threads(across.product, Product.PLAIN)
         A.minor.all_reduce(minor, across.product)
+        if by_columns and metric:
+            metric.solve([minor], sizes.tau, 1 / (age + 2))
+            metric.place_moves(minor)
         if by_columns:
             backend.update_minor(across, sizes, age)
+    A.has_overwritten_product = False

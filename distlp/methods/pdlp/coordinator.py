@@ -11,7 +11,7 @@ from distlp.methods.pdlp import worker
 from distlp.methods.pdlp.worker import ACTIVITY, AVERAGE, PdlpState
 from distlp.methods.primal_weight import bounded
 from distlp.methods.restart import ErrorDecay, RestartRule
-from distlp.methods.state import RunState
+from distlp.methods.state import DIAGONAL, MetricPlan, RunState
 from distlp.methods.termination.kkt import KktResiduals
 from distlp.model.norms import Norms
 from distlp.runtime.executor import Executor, first
@@ -25,10 +25,12 @@ class Pdlp:
     State: ClassVar[type] = PdlpState
     vectors: ClassVar[tuple[Vector, ...]] = ACTIVITY, AVERAGE
     metric: ClassVar[tuple[Vector, ...]] = (PRECONDITIONER,)
-    restart_rule: ClassVar[RestartRule] = ErrorDecay(sufficient_decay=0.2, necessary_decay=0.8, longest_epoch=0.36)
+    restart_rule: RestartRule = ErrorDecay(sufficient_decay=0.2, necessary_decay=0.8, longest_epoch=0.36)
     steps_in_a_check: ClassVar = 0
 
-    def __init__(self, executor: Executor, norms: Norms, budget: Budget, run: RunState) -> None:
+    def __init__(
+        self, executor: Executor, norms: Norms, budget: Budget, run: RunState, plan: MetricPlan = DIAGONAL
+    ) -> None:
         self._executor, self._norms, self._run = executor, norms, run
         run.method = run.method or PdlpState()
 

@@ -18,7 +18,7 @@ from distlp.messages.progress import Phase
 from distlp.methods.certificates.coordinator import AXIS_OF, proves
 from distlp.methods.certificates.worker import Ray
 from distlp.methods.driver import Context, solve_tiles
-from distlp.methods.state import WorkingSetState
+from distlp.methods.state import DIAGONAL, WorkingSetState
 from distlp.methods.termination.criteria import GuardStatus
 from distlp.methods.termination.kkt import IterationStats, KktResiduals
 from distlp.methods.working_set import worker
@@ -244,6 +244,8 @@ class WorkingSetMethod:
         tol = min(state.inner_tol, test.tol / 2)  # a resumed run may ask for more
         inner_test = replace(test, tol=tol, gap_tol=tol * test.gap_tol / test.tol)
         context = replace(self._context, test=inner_test, observe=lambda _: None, original_norms=None, offset=0.0)
+        if context.metric_plan.metric == "auto":  # a round is too short for a factor to pay
+            context = replace(context, metric_plan=DIAGONAL)
         state.inner_status, state.last = solve_tiles(context, state.last, state.primal_weight, int(state.round_steps))
         self._executor.run(worker.absorb_restricted)
         state.primal_weight = (

@@ -14,7 +14,7 @@ from distlp.kernels.cpu.backend import CpuBackend
 from distlp.kernels.cpu.pricing import Point, Priced, Shortlists
 from distlp.kernels.interface import Sum
 from distlp.linalg.collectives import all_gather, all_reduce
-from distlp.linalg.communicator import Communicator, SingleRank, World
+from distlp.linalg.communicator import Communicator, Ranks, SingleRank, World
 from distlp.linalg.space import STEPPING
 from distlp.linalg.tile import Tile
 from distlp.linalg.vectors import BOUNDS, CANDIDATE, COST, ITERATE, MATRIX, Part, Vector
@@ -46,6 +46,7 @@ class WorkingSet:
         self._x, self._cost = np.empty(0), np.empty(0)  # of the members; x is measured from rest
         self._y, self._activity = np.zeros(row_count), np.zeros(row_count)  # likewise the activity
         self._communicators: dict[int, Communicator] = {}
+        self._ranks: dict[int, Ranks] = {}
         self._restriction: Restriction | None = None
 
     def open(self, *, warm: bool) -> Floats:
@@ -204,7 +205,8 @@ class WorkingSet:
     def _subgroup(self, count: int, device: Device, threads: int) -> Subgroup:
         if count not in self._communicators and self._world.rank < count:
             self._communicators[count] = self._world.communicator(range(count), device)
-        return Subgroup(self._world, count, self._communicators.get(count, SingleRank()), device, threads)
+        ranks = self._ranks.setdefault(count, Ranks(self._world, count))
+        return Subgroup(self._world, count, self._communicators.get(count, SingleRank()), device, threads, ranks)
 
     def absorb(self) -> None:
         """Take over the point at which the restricted LP ended."""

@@ -11,11 +11,14 @@ from typing import Any
 from distlp.linalg.vectors import ANCHOR, ITERATE, PRECONDITIONER, Vector
 from distlp.messages.errors import InputError, StorageError
 from distlp.methods.driver import METHODS
+from distlp.methods.halpern.coordinator import HalpernState
+from distlp.methods.halpern.vectors import KEPT
 from distlp.methods.iterates import Snapshot
 from distlp.methods.state import SolveState
 from distlp.methods.working_set import worker as working_set
 from distlp.methods.working_set.coordinator import on_working_sets
 from distlp.methods.working_set.worker import WorkingSet
+from distlp.model.axis import Axis
 from distlp.runtime.executor import Executor, add_each
 from distlp.solving.checkpoints import schema, worker
 from distlp.solving.checkpoints.schema import Saved
@@ -109,15 +112,19 @@ class Checkpoints:
             if saved.state.current:
                 restrict(size)
         if saved.state.current:
-            columns = {each: saved.substitutes.get(name, name) for each, name in _columns(saved.state).items()}
-            tables = {name: open_lines(folder, name, [*{*columns.values()}]) for name in worker.TABLES.values()}
+            columns = {
+                axis: {each: saved.substitutes.get(name, name) for each, name in names.items()}
+                for axis, names in _columns(saved.state).items()
+            }
+            stored = {table: [*{*columns[axis].values()}] for axis, table in worker.TABLES.items()}
+            tables = {table: open_lines(folder, table, names) for table, names in stored.items()}
             if saved.state.working_set:
                 found = executor.reduce(add, worker.load_restricted, tables, columns)
             else:
                 slices = zip(*(table.slices(executor.size) for table in tables.values()), strict=True)
                 own = {rank: (each,) for rank, each in enumerate(slices)}
                 (found,) = executor.call(partial(worker.load, columns=columns), own, combine=add)
-            _compare(folder, found, saved, dict.fromkeys(tables, tuple(columns.values())))
+            _compare(folder, found, saved, stored)
 
     def start_clock(self) -> None:
         self._due = time.monotonic() + (DEFAULT_SECONDS if self._every is None else self._every)
@@ -163,10 +170,12 @@ def _read(folder: Location) -> Saved:
         ) from None
 
 
-def _columns(state: SolveState) -> worker.ColumnNames:
+def _columns(state: SolveState) -> dict[Axis, worker.ColumnNames]:
     kept: list[Vector | Snapshot] = [ITERATE, ANCHOR, PRECONDITIONER, *METHODS[state.method].vectors]
     kept += [Snapshot.BEST] if state.current and state.current.best else []
-    return {each: schema.COLUMNS[each] for each in kept}
+    own = state.current.main.method if state.current else None
+    is_factored = isinstance(own, HalpernState) and own.factoring.since is not None
+    return {axis: {each: schema.COLUMNS[each] for each in (*kept, *KEPT[axis] * is_factored)} for axis in Axis}
 
 
 def _identity(problem: DistributedProblem) -> dict[str, Any]:

@@ -10,6 +10,8 @@ from typing import Any
 from distlp.linalg.vectors import ANCHOR, ITERATE, PRECONDITIONER, Vector
 from distlp.methods.driver import METHODS
 from distlp.methods.halpern.coordinator import HalpernState
+from distlp.methods.halpern.factoring import FactoringState
+from distlp.methods.halpern.vectors import IMAGE, SLACK, SLACK_ANCHOR
 from distlp.methods.iterates import Snapshot
 from distlp.methods.pdlp.worker import ACTIVITY, AVERAGE, PdlpState
 from distlp.methods.scaling.pock_chambolle import DISTANCE, SCALE
@@ -26,6 +28,9 @@ COLUMNS: dict[Vector | Snapshot, str] = {
     DISTANCE: "reach",
     ACTIVITY: "unit",
     AVERAGE: "reach",
+    IMAGE: "image",
+    SLACK: "slack",
+    SLACK_ANCHOR: "slack_anchor",
     Snapshot.BEST: "best",
 }
 _KEYS = {  # a key alone, or `key:attribute`
@@ -33,7 +38,8 @@ _KEYS = {  # a key alone, or `key:attribute`
     LpState: "norms first_weight:first_primal_weight main best rays refinements next_repair next_polishing",
     RunState: """first_iteration last_iteration restarts weight:primal_weight step:step_size check:stats anchored_at age
         next_check anchor_error previous_error is_restarting keeps_preconditioner method""",
-    HalpernState: "norm_pays:estimates_norm owes_norm",
+    HalpernState: "norm_pays:estimates_norm owes_norm factoring",
+    FactoringState: "since next_try load exact",
     PdlpState: "attempts:steps_tried averaged:step_size_sum",
     RaySearchState: "next_try next_refinement residuals stuck:stalled",
     WorkingSetState: """per_row inner_tol round_steps stalls weight:primal_weight norms rounds best best_error

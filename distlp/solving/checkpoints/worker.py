@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import reduce
-from itertools import product
 from operator import or_
 from typing import Any, TypeAlias
 
@@ -25,11 +24,11 @@ ColumnNames: TypeAlias = dict[Vector | Snapshot, str]
 """The name of the column that holds each vector or snapshot."""
 
 
-def save(shard: Shard, folder: Location, columns: ColumnNames) -> Checksums:
+def save(shard: Shard, folder: Location, columns: dict[Axis, ColumnNames]) -> Checksums:
     tile, rank = shard.tile, shard.world.rank
 
     def pieces(axis: Axis) -> Iterator[Any]:
-        for part in tile[axis].parts(_vectors_among(columns)):
+        for part in tile[axis].parts(_vectors_among(columns[axis])):
             for span in spans(part.length - part.first_owned):
                 inside = slice(part.first_owned + span.start, part.first_owned + span.stop)
                 index = tile[axis].global_indices(part.lines.start + np.arange(inside.start, inside.stop))
@@ -40,16 +39,16 @@ def save(shard: Shard, folder: Location, columns: ColumnNames) -> Checksums:
                         tile.snapshots.get(each, axis, part, inside)
                         if isinstance(each, Snapshot)
                         else tile.backend.to_host(part[each][inside]).copy()
-                        for each in columns
+                        for each in columns[axis]
                     ),
                 )
 
     return sum(
-        (write_lines(folder, TABLES[axis], rank, [*columns.values()], pieces(axis)) for axis in Axis), Checksums()
+        (write_lines(folder, TABLES[axis], rank, [*columns[axis].values()], pieces(axis)) for axis in Axis), Checksums()
     )
 
 
-def load(shard: Shard, slices: Sequence[Table], columns: ColumnNames) -> Checksums:
+def load(shard: Shard, slices: Sequence[Table], columns: dict[Axis, ColumnNames]) -> Checksums:
     """Read this rank's slice of each axis's table, and send the values to their ranks. Returns what it read."""
     tile, sums, damage = shard.tile, Checksums(), list[Damaged]()
 
@@ -64,8 +63,9 @@ def load(shard: Shard, slices: Sequence[Table], columns: ColumnNames) -> Checksu
             damage.append(error)
 
     _allocate(tile, columns)
-    for axis, column in product(Axis, dict.fromkeys(columns.values())):
-        wanted = {each: name for each, name in columns.items() if name == column}
+    stored = [(axis, column) for axis in Axis for column in dict.fromkeys(columns[axis].values())]
+    for axis, column in stored:
+        wanted = {each: name for each, name in columns[axis].items() if name == column}
         arrived = shard.problem.loader.distribute_vector(axis, pieces(axis, column))
         try:
             for values, part in zip(arrived, tile[axis].parts(NONE, _vectors_among(wanted)), strict=True):
@@ -77,21 +77,21 @@ def load(shard: Shard, slices: Sequence[Table], columns: ColumnNames) -> Checksu
     return sums
 
 
-def load_restricted(tile: Tile, tables: dict[str, Table], columns: ColumnNames) -> Checksums:
+def load_restricted(tile: Tile, tables: dict[str, Table], columns: dict[Axis, ColumnNames]) -> Checksums:
     """A restricted problem is small, so each rank looks its lines up. Returns the checksums of those that it owns."""
     sums = Checksums()
     _allocate(tile, columns)
     for axis, table in TABLES.items():
-        for part in tile[axis].parts(NONE, _vectors_among(columns)):
-            for column, values, total in _read(tile, axis, part, tables[table], [*{*columns.values()}]):
+        for part in tile[axis].parts(NONE, _vectors_among(columns[axis])):
+            for column, values, total in _read(tile, axis, part, tables[table], [*{*columns[axis].values()}]):
                 sums[f"{table}/{column}"] += total
-                _put(tile, axis, part, [each for each, name in columns.items() if name == column], values)
+                _put(tile, axis, part, [each for each, name in columns[axis].items() if name == column], values)
     return sums
 
 
-def _allocate(tile: Tile, columns: ColumnNames) -> None:
+def _allocate(tile: Tile, columns: dict[Axis, ColumnNames]) -> None:
     for space in tile:
-        space.allocate(*(each for each in columns if not isinstance(each, Snapshot)))
+        space.allocate(*(each for each in columns[space.axis] if not isinstance(each, Snapshot)))
 
 
 def _put(tile: Tile, axis: Axis, part: Part, targets: Iterable[Vector | Snapshot], values: Floats) -> None:

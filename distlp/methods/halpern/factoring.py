@@ -1,0 +1,127 @@
+"""When the Halpern method factors its metric, and how closely. Costs are counted in steps with the diagonal metric."""
+
+import logging
+from dataclasses import dataclass
+from functools import cached_property
+from operator import add
+
+from distlp.methods.halpern import images, metric
+from distlp.methods.halpern.fitted_steps import Mixture, mixture
+from distlp.methods.restart import ErrorDecay
+from distlp.methods.state import MetricPlan
+from distlp.runtime.executor import Executor, add_each
+
+logger = logging.getLogger(__name__)
+
+_FIRST_STEPS = 160
+"""A solve of about so many steps would end before a factor had paid."""
+_OVERHEAD, _DIAGONAL_OVERHEAD = 1e5, 1e4
+"""What the calls of a step cost beside its arithmetic, in entries, with a factor and without."""
+_SHORTEST_EPOCH = 30
+_NEW_DISTANCE, _NEW_IMAGE = 0.75, 0.9
+"""The last epoch's displacement makes up these fractions of the guesses."""
+_LEAST_DISTANCE, _LEAST_IMAGE = (0.02, 0.2), (0.06, 0.1)
+"""A still line keeps the first fraction of its scale, or the second over the factor's gain if that is less."""
+_DROPPED = 0.12
+"""An edge is dropped if it has less than this fraction of the exact factor's energy for each entry of work."""
+_GAIN_TO_START, _GAIN_TO_GO_ON, _GAIN_PER_COST = 2.5, 1.5, 0.7
+_SPACING = 2.0
+
+
+@dataclass
+class FactoringState:
+    since: int | None = None
+    """The step of the run from which every epoch has been factored, or None if the present one is not."""
+    next_try: float = 0.0
+    load: float = 1.0
+    """The initial error of an epoch under the diagonal metric, as the distances predict it."""
+    exact: float = 1.0
+    """The same under an exact factor."""
+
+
+def factor_pays(*, gain: float, elimination: float, substitution: float) -> bool:
+    """`gain` is the predicted ratio of steps. The others are the factor's work over that of the tiles' step."""
+    step, restart = 1.4 + 1.1 * substitution, 25 + 11 * elimination
+    return gain >= _GAIN_PER_COST * (step + restart / _SHORTEST_EPOCH)
+
+
+class Factoring:
+    """A run's decisions on its metric. `steps` are counted from the run's start."""
+
+    def __init__(self, executor: Executor, plan: MetricPlan, state: FactoringState) -> None:
+        self._executor, self._plan, self._state, self._is_fitted = executor, plan, state, False
+        if plan.metric == "diagonal":
+            state.since = None
+
+    @property
+    def is_on(self) -> bool:
+        return self._state.since is not None
+
+    @property
+    def restart_rule(self) -> ErrorDecay:
+        """A new factor gains more than further steps with the old one do, so epochs are short."""
+        return ErrorDecay(0.2, 0.5, 0.1, shortest_interval=_SHORTEST_EPOCH, counts_from=self._state.since or 0)
+
+    @cached_property
+    def _work(self) -> tuple[int, int]:
+        """The work of a step on all tiles, and how many tiles have entries."""
+        work, tiles = self._executor.reduce(add_each, metric.count_work)
+        return work, max(tiles, 1)
+
+    def is_due(self, steps: int) -> bool:
+        """Whether to fit the images at this restart."""
+        if self.is_on or self._plan.metric != "auto":
+            return self._plan.metric != "diagonal"
+        if steps < max(_FIRST_STEPS, self._state.next_try):
+            return False
+        return steps >= _FIRST_STEPS * (1 + _OVERHEAD / (self._work[0] + _DIAGONAL_OVERHEAD))
+
+    def measure(self, epoch_length: int, tau: float) -> None:
+        self._executor.on_tiles(images.measure_images, epoch_length, tau, self._plan.spare_bytes)
+
+    def mixtures(self, means: list[float]) -> list[Mixture]:
+        """The distances' mixtures after a factored epoch."""
+        return [mixture(mean, _NEW_DISTANCE, self._least(*_LEAST_DISTANCE)) for mean in means]
+
+    def _least(self, most: float, times_gain: float) -> float:
+        # The more a factor gains, the more the mean displacement overstates how far a still line may have to go.
+        return min(most, times_gain * self._state.exact / self._state.load)
+
+    def update(self, means: list[float], steps: int) -> None:
+        """Fit the images, after the distances, and decide whether to factor."""
+        state, was_on = self._state, self.is_on
+        mixtures = [mixture(mean, _NEW_IMAGE if was_on else 1.0, self._least(*_LEAST_IMAGE)) for mean in means]
+        load, exact = self._executor.reduce(add, images.update_images, mixtures).tolist()
+        is_known = 0 < exact < 1e300 and 0 < load < 1e300 and all(each.of_displacement for each in mixtures)
+        least_gain = 0.0 if self._plan.metric == "factored" else _GAIN_TO_GO_ON if was_on else _GAIN_TO_START
+        if is_known and load >= least_gain * exact:
+            state.load, state.exact, state.since = load, exact, state.since if was_on else steps
+        else:
+            self._give_up(steps)
+
+    def fit(self, steps: int) -> None:
+        """Factor the metric for the epoch that begins, and keep the factor if it is likely to pay."""
+        if not self.is_on:
+            return
+        report, state, work = self._factor(), self._state, self._work[0]
+        gain = state.load / (state.exact + max(state.load - report.energy, 0.0))
+        logger.debug("after %d steps, the factor promises %.1f times fewer", steps, gain)
+        pays = factor_pays(gain=gain, elimination=report.elimination / work, substitution=report.substitution / work)
+        # On a small tile, the calls cost more than any factor.
+        if self._plan.metric == "auto" and not pays and work > _OVERHEAD:
+            self._give_up(steps)
+            self._executor.on_tiles(metric.clear)
+
+    def ensure_fitted(self) -> None:
+        """A checkpoint holds only the vectors from which the factor follows."""
+        if self.is_on and not self._is_fitted:
+            self._factor()
+
+    def _factor(self) -> metric.FitReport:
+        (work, tiles), self._is_fitted = self._work, True
+        limits = metric.Limits(_DROPPED * self._state.exact / (work + _OVERHEAD), work / tiles, self._plan.spare_bytes)
+        return metric.FitReport(*self._executor.reduce(add_each, metric.fit, limits))
+
+    def _give_up(self, steps: int) -> None:
+        self._state.since, self._state.next_try = None, _SPACING * steps
+        self._state.load = self._state.exact = 1.0
