@@ -18,7 +18,8 @@ from distlp.model.pieces import Floats
 # Typed constants: Numba compiles a helper again for each plain integer literal passed to it.
 U0, U1, U2, U3, U4 = (np.uint64(number) for number in range(5))
 _MASK_BITS, _PREFETCH_STRETCH = np.uint64(64), np.uint64(32)
-_PLAIN, _ABS_MAX, _VOTE, _FOURTH_ROOT = map(int, (Product.PLAIN, Product.ABS_MAX, Product.VOTE, Product.FOURTH_ROOT))
+_PLAIN, _ABS_SUM, _ABS_MAX = map(int, (Product.PLAIN, Product.ABS_SUM, Product.ABS_MAX))
+_VOTE, _FOURTH_ROOT = int(Product.VOTE), int(Product.FOURTH_ROOT)
 
 
 @inlined
@@ -130,11 +131,41 @@ def _root(magnitude: float, kind: int) -> float:
     return magnitude
 
 
+@inlined
+def _sum_magnitudes(
+    lines: Lines, values: Any, stride: Any, run: Any, major: Floats, minor: Floats, across: bool
+) -> None:
+    first, last, entry, width = run
+    for line in range(first, last):
+        slot, total = lines.slots[line], 0.0
+        if not across:
+            for position in range(entry, entry + width):
+                total += abs(values[position * stride] * minor[lines.indices[position]])
+            major[slot] = total
+        elif major[slot] != 0.0:
+            factor = major[slot]
+            for position in range(entry, entry + width):
+                minor[lines.indices[position]] += abs(values[position * stride] * factor)
+        entry += width
+
+
+@helper
+def _sums_block(lines: Lines, block: Any, major: Floats, minor: Floats, across: bool) -> None:
+    """Sums of magnitudes have loops of their own, as every restart and every test of a point needs them."""
+    runs = lines.runs
+    for number in range(lines.blocks[block], lines.blocks[block + U1]):
+        run = runs[number, 0], runs[number + U1, 0], runs[number, 1], runs[number, 2]
+        if lines.values.size:
+            _sum_magnitudes(lines, lines.values, np.uint64(lines.values.size > 1), run, major, minor, across)
+        else:
+            _sum_magnitudes(lines, lines.narrow, U1, run, major, minor, across)
+
+
 @helper
 def _magnitudes_block(
     lines: Lines, block: Any, major: Floats, minor: Floats, floors: Floats, across: bool, kind: int
 ) -> None:
-    """A product of any kind but the plain one: into `minor` when `across`, else into `major`."""
+    """A product of any other kind: into `minor` when `across`, else into `major`."""
     runs, stride, largest = lines.runs, np.uint64(lines.values.size > 1), kind == _ABS_MAX
     for number in range(lines.blocks[block], lines.blocks[block + U1]):
         first_line, width = runs[number, 0], runs[number, 2]
@@ -172,7 +203,9 @@ def multiply(
         minor = spill[thread - 1]
     for block in range(lines.thread_blocks[thread], lines.thread_blocks[thread + 1]):
         first, last = block_span(lines, block)
-        if kind != _PLAIN:
+        if kind == _ABS_SUM:
+            _sums_block(lines, block, major[first:last], minor, across)
+        elif kind != _PLAIN:
             _magnitudes_block(
                 lines, block, major[first:last], minor, floors if across else floors[first:], across, kind
             )
