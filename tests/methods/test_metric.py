@@ -6,8 +6,9 @@ import scipy.sparse as sp
 
 import distlp
 from distlp.methods.halpern import metric
+from distlp.methods.halpern.factoring import Factoring
 from distlp.methods.halpern.norm_estimate import SAFE_STEP
-from tests.methods.test_certificates import infeasible
+from tests.methods.test_certificates import CASES, infeasible
 from tests.partitions import force_graph_partition, ring_problem
 from tests.problems import highs_optimum, random_problem
 from tests.streaming import force_streaming
@@ -108,12 +109,29 @@ def test_what_a_diagonal_never_solves_is_solved_by_default(kind, seed):
     assert_optimal(problem, distlp.solve(problem, iteration_limit=100_000, tol=1e-6), 1e-5)
 
 
+@pytest.mark.parametrize("name", ["l1_fit_timestamps", "mdp_discount_9999_a"])
+def test_the_ill_conditioned_cases_take_few_steps(name):
+    problem = distlp.read(CASES / f"{name}.mps")
+    assert_optimal(problem, distlp.solve(problem, iteration_limit=100_000))
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_every_kind_of_bound_reaches_the_optimum(seed):
     problem = random_problem(
         seed, 20 + 25 * seed, 200 - 22 * seed, density=0.1, sense=["min", "max"][seed % 2], spread=3
     )
     assert_optimal(problem, distlp.solve(problem, metric="factored", tol=1e-8), 1e-7)
+
+
+def test_the_search_for_a_farkas_ray_comes_before_a_factor(monkeypatch):
+    considered, measure = [], Factoring.measure
+    monkeypatch.setattr(Factoring, "measure", lambda *arguments: considered.append(measure(*arguments)))
+    monkeypatch.setattr("distlp.methods.certificates.coordinator.proves", lambda *_, **__: False)
+    distlp.solve(infeasible(3, 30, 40), iteration_limit=1990)
+    assert not considered
+    monkeypatch.setattr("distlp.methods.halpern.factoring._STEPS_FOR_RAYS", 0)
+    distlp.solve(infeasible(3, 30, 40), iteration_limit=1990)
+    assert considered
 
 
 def test_an_infeasible_problem_is_proved_so():

@@ -79,7 +79,7 @@ class Halpern:
 
     def adapt(self) -> None:
         run, kkt, epoch_length = self._run, self._run.stats.kkt, self._run.age + 1
-        if fits_images := self._factoring.is_due(self._steps):
+        if fits_images := self._factoring.is_due(self._steps, kkt):
             self._factoring.measure(epoch_length, run.step_size / run.primal_weight)
         sums = self._executor.reduce(add, fitted_steps.measure_displacement, epoch_length).tolist()
         means = [displacement / scale if scale > 0 else 0.0 for displacement, scale in sums]

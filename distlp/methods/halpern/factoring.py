@@ -9,12 +9,16 @@ from distlp.methods.halpern import images, metric
 from distlp.methods.halpern.fitted_steps import Mixture, mixture
 from distlp.methods.restart import ErrorDecay
 from distlp.methods.state import MetricPlan
+from distlp.methods.termination.kkt import KktResiduals
 from distlp.runtime.executor import Executor, add_each
 
 logger = logging.getLogger(__name__)
 
 _FIRST_STEPS = 160
 """A solve of about so many steps would end before a factor had paid."""
+_STEPS_FOR_RAYS = 2000
+"""A factor speeds a drift along a Farkas ray until all digits are lost, so the ray's first refinement comes first."""
+_DIVERGED = 1e3
 _OVERHEAD, _DIAGONAL_OVERHEAD = 1e5, 1e4
 """What the calls of a step cost beside its arithmetic, in entries, with a factor and without."""
 _SHORTEST_EPOCH = 30
@@ -37,6 +41,11 @@ class FactoringState:
     """The initial error of an epoch under the diagonal metric, as the distances predict it."""
     exact: float = 1.0
     """The same under an exact factor."""
+
+
+def is_diverging(kkt: KktResiduals) -> bool:
+    """Whether the dual objective has run far above the primal one, as it does along a Farkas ray."""
+    return kkt.dual_objective > _DIVERGED * (abs(kkt.objective) + kkt.expected_objective)
 
 
 def factor_pays(*, gain: float, elimination: float, substitution: float) -> bool:
@@ -68,11 +77,11 @@ class Factoring:
         work, tiles = self._executor.reduce(add_each, metric.count_work)
         return work, max(tiles, 1)
 
-    def is_due(self, steps: int) -> bool:
+    def is_due(self, steps: int, kkt: KktResiduals) -> bool:
         """Whether to fit the images at this restart."""
         if self.is_on or self._plan.metric != "auto":
             return self._plan.metric != "diagonal"
-        if steps < max(_FIRST_STEPS, self._state.next_try):
+        if steps < max(_STEPS_FOR_RAYS if is_diverging(kkt) else _FIRST_STEPS, self._state.next_try):
             return False
         return steps >= _FIRST_STEPS * (1 + _OVERHEAD / (self._work[0] + _DIAGONAL_OVERHEAD))
 
