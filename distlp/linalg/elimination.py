@@ -62,7 +62,7 @@ class Elimination:
         """
         status = self._status.copy()
         status[: self.graph.rows] = BLOCKED
-        self._eliminate(self._split(status, longest))
+        self._eliminate(split := self._split(status, longest), _room(split))
         self._drop()
         alone = self.graph.ids[self.graph.edges.lengths == 0]
         self._status[alone[self._status[alone] == UNDECIDED]] = DISCARDED
@@ -74,9 +74,10 @@ class Elimination:
             degrees = np.bincount(self.graph.edges.lengths[status == UNDECIDED], minlength=1)[1:].cumsum()
             median = int(np.searchsorted(degrees, degrees[-1] / 2)) + 1 if degrees.size else 0
             split = self._split(status, max(median, _FEWEST_EDGES))
-            if fits := self._room(split)[-1] * _EDGE_BYTES <= self._bytes_left or not median:
+            starts = _room(split)
+            if fits := starts[-1] * _EDGE_BYTES <= self._bytes_left or not median:
                 self._add_stages(split)
-                self._eliminate(split)
+                self._eliminate(split, starts)
             self._least *= _GROWTH if fits and self.work <= most_work else 2.0
             self._drop()
         forward = self._joined(self._forward, np.empty(0))
@@ -110,12 +111,8 @@ class Elimination:
             crossed=crossed[: counts[2]],
         )
 
-    def _room(self, split: Split) -> Places:
-        """Where each node's list could start, if all were as long as they can be."""
-        return firsts_of(np.minimum(np.diff(split.work), split.left.size))
-
-    def _eliminate(self, split: Split) -> None:
-        graph, size, starts = self.graph, split.left.size, self._room(split)
+    def _eliminate(self, split: Split, starts: Places) -> None:
+        graph, size = self.graph, split.left.size
         edges = Edges(starts[:-1], np.empty(size, np.uint32), np.empty(starts[-1], np.uint32), np.empty(starts[-1]))
         self.graph = Graph(edges, np.empty(size), np.empty(size, np.uint32), np.searchsorted(split.left, graph.rows))
         marks = np.zeros((self._threads_for(split.work[-1]), size), np.uint64)
@@ -166,6 +163,11 @@ class Elimination:
             )
             self.owed[border.nodes] += margins[border.places] * border.is_owned
         return tail, nodes, border, whole
+
+
+def _room(split: Split) -> Places:
+    """Where each node's list could start, if all were as long as they can be."""
+    return firsts_of(np.minimum(np.diff(split.work), split.left.size))
 
 
 def _cuts(firsts: Places, threads: int) -> Places:

@@ -5,13 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from distlp.kernels.devices import release_gpu_memory
-from distlp.linalg.communicator import Communicator, Traffic, World
+from distlp.linalg.communicator import Traffic, World
 from distlp.linalg.space import PRICING
 from distlp.linalg.tile import Tile
 from distlp.messages.progress import Meter
@@ -91,11 +90,6 @@ class Shard:
     def tile(self) -> Tile:
         """The tile of the problem that is being solved: the loaded one, or its latest transform."""
         return self.problem.transformed[-1][1] if self.problem.transformed else self.problem.tile
-
-    @cached_property
-    def all_ranks(self) -> Communicator:
-        """A communicator for scalars on the host. All ranks must first ask for it together."""
-        return self.world.communicator(range(self.world.size), Device.CPU)
 
     def call(self, function: Callable[..., Answer], arguments: tuple[Any, ...], *, on_tile: bool) -> Answer:
         with np.errstate(all="ignore"):  # an overflow shows in the sums, and so in the status

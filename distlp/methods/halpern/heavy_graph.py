@@ -15,7 +15,7 @@ from distlp.kernels.cpu.heavy_entries import Triplets
 from distlp.linalg.elimination import firsts_of
 from distlp.linalg.factor import Border
 from distlp.linalg.tile import Tile
-from distlp.linalg.vectors import MATRIX, PRECONDITIONER, LocalVectors, Part
+from distlp.linalg.vectors import MATRIX, PRECONDITIONER, Part
 from distlp.methods.scaling.magnitudes import EXPONENTS, exponents_of
 from distlp.methods.scaling.pock_chambolle import DISTANCE
 from distlp.model.axis import Axis
@@ -32,8 +32,8 @@ class HeavyGraph:
     border: Border
 
 
-def load_of(lines: LocalVectors) -> Floats:
-    return lines.distance * (lines.distance / lines.preconditioner)
+def load_of(distance: Floats, preconditioner: Floats) -> Floats:
+    return distance * (distance / preconditioner)
 
 
 def heavy_graph(tile: Tile, least: float, most_edges: int, most_shared: int) -> HeavyGraph:
@@ -81,17 +81,17 @@ def _border_places(tile: Tile, least: float, most: int) -> tuple[list[Indices], 
     Returns, for each axis: each shared line's number or -1, how many have one, and this rank's first owned line.
     """
     ranks, loads, owned_from = tile.ranks, [], []
+    if ranks.size == 1:
+        return [np.empty(0, np.int64)] * len(Axis), [0, 0], [0, 0]
     for space in tile:
         shared = [
-            (load_of(part.vectors)[: part.shared], part.first_owned)
+            (load_of(part[DISTANCE], part[PRECONDITIONER])[: part.shared], part.first_owned)
             for part in space.parts(DISTANCE | PRECONDITIONER)
             if part.shared
         ]
         loads.append(np.concatenate([np.empty(0), *(load for load, _ in shared)]))
         owned_from.append(sum(first for _, first in shared))
         loads[-1][: owned_from[-1]] = 0.0
-    if ranks.size == 1:
-        return [np.empty(0, np.int64)] * len(Axis), [0, 0], owned_from
     exponents = [exponents_of(load * (load > least)) for load in loads]
     ranks.communicator.all_reduce(counts := np.bincount(np.concatenate(exponents), minlength=EXPONENTS).astype(float))
     lightest = max(EXPONENTS - int(np.searchsorted(counts[::-1].cumsum(), most, side="right")), 1)
@@ -126,7 +126,8 @@ def _heavy_entries(
             Triplets(np.empty(shape, np.uint32), np.empty(shape, np.uint32), np.empty(shape)),
             np.zeros(threads, np.uint64),
         )
-        arguments = part.matrix.lines, factors(tile.major_axis, part), minor, load_of(part.vectors), least, out, counts
+        loads = load_of(part[DISTANCE], part[PRECONDITIONER])
+        arguments = part.matrix.lines, factors(tile.major_axis, part), minor, loads, least, out, counts
         backend.on_threads(heavy_entries.list_heavy_entries, *arguments)
         if (most := most - int(counts.sum())) < 0:
             return None

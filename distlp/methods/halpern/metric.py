@@ -19,7 +19,7 @@ from distlp.linalg.factor import Factor
 from distlp.linalg.space import Space
 from distlp.linalg.tile import Tile
 from distlp.linalg.vectors import BOUNDS, NONE, PRECONDITIONER, Part, VectorSet
-from distlp.methods.halpern.heavy_graph import heavy_graph
+from distlp.methods.halpern.heavy_graph import heavy_graph, load_of
 from distlp.methods.halpern.vectors import IMAGE, STEP, allocate
 from distlp.methods.scaling.pock_chambolle import DISTANCE
 from distlp.model.axis import Axis
@@ -172,5 +172,5 @@ def _on_nodes(space: Space, lines: Indices) -> list[Floats]:
         own = distance * vectors.image[inside]
         if space.axis is Axis.ROWS:
             own *= np.broadcast_to(vectors.lower < vectors.upper, part.length)[inside]
-        found.append((distance, distance * (distance / vectors.preconditioner[inside]), own))
+        found.append((distance, load_of(distance, vectors.preconditioner[inside]), own))
     return [np.concatenate(each) for each in zip(*found, strict=True)]

@@ -61,17 +61,29 @@ def _operands(tile: Tile, part: Part) -> Operands:
 
 def take_steps(tile: Tile, sizes: StepSizes, ages: range) -> None:
     """The fast path for a stored matrix and boxes. A sweep over the major lines does both products and their update."""
-    backend, A, minor, by_columns = tile.backend, tile.A, tile.minor_part, tile.major_axis is Axis.COLS
+    A, by_columns = tile.A, tile.major_axis is Axis.COLS
     assert isinstance(A, StoredMatrix)
     # A step expects zero in the rows' product, or A'y in the columns', and leaves that there for the next.
     if A.has_overwritten_product and by_columns:
-        minor.vectors.product.fill(0.0)
+        tile.minor_part.vectors.product.fill(0.0)
     elif A.has_overwritten_product:
         list(A.multiply(Axis.COLS, ITERATE))
-    metric, across, sole_part = tile.metric, _operands(tile, minor), A.major.sole_part
-    is_alone = sole_part is not None and not sole_part.shared and not minor.shared and not metric
-    if sole_part and is_alone and backend.run_steps(sole_part.matrix, sole_part.vectors.operands, across, sizes, ages):
-        ages = range(0)
+    if not _take_whole_steps(tile, A, sizes, ages):
+        _take_steps_in_stages(tile, A, sizes, ages)
+    A.has_overwritten_product = False
+
+
+def _take_whole_steps(tile: Tile, A: StoredMatrix, sizes: StepSizes, ages: range) -> bool:
+    """In one call, if the tile needs nothing from the disk, from other ranks or from a factor."""
+    major, minor = A.major.sole_part, tile.minor_part
+    if major is None or major.shared or minor.shared or tile.metric:
+        return False
+    return tile.backend.run_steps(major.matrix, major.vectors.operands, minor.vectors.operands, sizes, ages)
+
+
+def _take_steps_in_stages(tile: Tile, A: StoredMatrix, sizes: StepSizes, ages: range) -> None:
+    backend, metric, minor, by_columns = tile.backend, tile.metric, tile.minor_part, tile.major_axis is Axis.COLS
+    across = _operands(tile, minor)
     # The factor needs the activities of all rows before any can move.
     solves_first = metric is not None and not by_columns
     reads = _STEP_READS | (STEP if metric else PRECONDITIONER) | (PRODUCT if solves_first else NONE)
@@ -99,4 +111,3 @@ def take_steps(tile: Tile, sizes: StepSizes, ages: range) -> None:
             metric.place_moves(minor)
         if by_columns:
             backend.update_minor(across, sizes, age)
-    A.has_overwritten_product = False

@@ -41,7 +41,7 @@ class Pdlp:
     def advance(self, steps: int, *, then_check: bool) -> KktResiduals | None:
         run = self._run
         arguments = run.step_size, run.method, run.primal_weight, steps
-        ((run.step_size, run.method),) = self._executor.call(worker.take_steps, arguments, combine=first)
+        run.step_size, run.method = self._executor.reduce(first, worker.take_steps, *arguments)
         if not then_check:
             return None
         current, average = self._measure(ITERATE), self._measure(AVERAGE)

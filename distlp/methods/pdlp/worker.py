@@ -6,14 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from distlp.kernels.interface import StepSizes, Sum
-from distlp.linalg.communicator import Communicator
 from distlp.linalg.tile import Tile
 from distlp.linalg.vectors import ANCHOR, CANDIDATE, DATA, ITERATE, NONE, PRECONDITIONER, PRODUCT, Vector, named
 from distlp.methods import iterates
 from distlp.methods.scaling.pock_chambolle import DISTANCE, SCALE
 from distlp.model.axis import Axis
 from distlp.model.pieces import Floats
-from distlp.runtime.shard import Shard
 
 AVERAGE = named("average")
 ACTIVITY = named("activity")
@@ -48,11 +46,10 @@ def restart(tile: Tile) -> None:
         part[ACTIVITY][...] = part.vectors.product
 
 
-def take_steps(shard: Shard, size: float, state: PdlpState, weight: float, count: int) -> tuple[float, PdlpState]:
+def take_steps(tile: Tile, size: float, state: PdlpState, weight: float, count: int) -> tuple[float, PdlpState]:
     """A step that turns out too long is dropped, but counts. All ranks return the same next size and state."""
-    tile, all_ranks = shard.tile, shard.all_ranks
     for _ in range(count):
-        limit = _try_step(tile, all_ranks, StepSizes(size / weight, size * weight), weight)
+        limit = _try_step(tile, StepSizes(size / weight, size * weight), weight)
         if size <= limit:
             state.step_size_sum += size
             _accept(tile, size / state.step_size_sum)
@@ -62,7 +59,7 @@ def take_steps(shard: Shard, size: float, state: PdlpState, weight: float, count
     return size, state
 
 
-def _try_step(tile: Tile, all_ranks: Communicator, sizes: StepSizes, weight: float) -> float:
+def _try_step(tile: Tile, sizes: StepSizes, weight: float) -> float:
     """Make T(z) the candidate. Returns the longest step that this move shows to be safe."""
     backend, before = tile.backend, 0.0
     reads, writes = DATA | ITERATE, CANDIDATE | PRODUCT
@@ -75,7 +72,7 @@ def _try_step(tile: Tile, all_ranks: Communicator, sizes: StepSizes, weight: flo
     sums = backend.take_sums()
     # |dz|^2 in the weighted norm, and 2 dy'A dx = dy'A (2 x+ - x) - dy'A x
     totals = np.array([weight * sums[Sum.PRIMAL_MOVE] + sums[Sum.DUAL_MOVE] / weight, sums[Sum.COUPLING] - before])
-    all_ranks.all_reduce(totals)
+    tile.ranks.communicator.all_reduce(totals)
     return float(totals[0] / abs(totals[1])) if totals[0] > 0 and abs(totals[1]) > 0 else math.inf
 
 

@@ -14,7 +14,7 @@ from distlp.kernels.cpu.backend import CpuBackend
 from distlp.kernels.cpu.pricing import Point, Priced, Shortlists
 from distlp.kernels.interface import Sum
 from distlp.linalg.collectives import all_gather, all_reduce
-from distlp.linalg.communicator import Communicator, Ranks, SingleRank, World
+from distlp.linalg.communicator import Ranks, SingleRank, World
 from distlp.linalg.space import STEPPING
 from distlp.linalg.tile import Tile
 from distlp.linalg.vectors import BOUNDS, CANDIDATE, COST, ITERATE, MATRIX, Part, Vector
@@ -45,8 +45,7 @@ class WorkingSet:
         self._members, self._listed = np.empty(0, np.int64), np.empty(0, np.int64)
         self._x, self._cost = np.empty(0), np.empty(0)  # of the members; x is measured from rest
         self._y, self._activity = np.zeros(row_count), np.zeros(row_count)  # likewise the activity
-        self._communicators: dict[int, Communicator] = {}
-        self._ranks: dict[int, Ranks] = {}
+        self._subgroups: dict[int, Subgroup] = {}
         self._restriction: Restriction | None = None
 
     def open(self, *, warm: bool) -> Floats:
@@ -203,10 +202,11 @@ class WorkingSet:
         return self._restriction
 
     def _subgroup(self, count: int, device: Device, threads: int) -> Subgroup:
-        if count not in self._communicators and self._world.rank < count:
-            self._communicators[count] = self._world.communicator(range(count), device)
-        ranks = self._ranks.setdefault(count, Ranks(self._world, count))
-        return Subgroup(self._world, count, self._communicators.get(count, SingleRank()), device, threads, ranks)
+        if count not in self._subgroups:
+            world = self._world
+            communicator = world.communicator(range(count), device) if world.rank < count else SingleRank()
+            self._subgroups[count] = Subgroup(world, count, communicator, device, threads, Ranks(world, count))
+        return self._subgroups[count]
 
     def absorb(self) -> None:
         """Take over the point at which the restricted LP ended."""
