@@ -22,6 +22,10 @@ if __name__ == "__main__":
     # A factor has sparse stages only beyond a hundred rows.
     chain = np.eye(300) - np.eye(300, k=1)
     distlp.solve(distlp.Problem(np.ones(300), chain, 1.0, 1.0), device="cpu", metric="factored", iteration_limit=100)
+    # Only a large problem sets lines aside.
+    distlp.solve(
+        distlp.Problem(np.arange(200.0), np.ones((600, 200)), 1.0), device="cpu", tol=1e-12, iteration_limit=130
+    )
     # Only a large problem gets a graph partition, which these serve.
     longs, shorts = np.zeros(0, np.int64), np.zeros(0, np.int32)
     numbered(longs)

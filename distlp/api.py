@@ -81,6 +81,7 @@ def solve(
             By default, three quarters of the Dask worker's limit, or of its share of the machine.
         scratch: A directory on each worker's own disk. By default, the system's temporary directory.
         working_set: "on" solves on a few columns at a time and prices the rest; "auto" does so for wide LPs.
+            With "off", no row or column is ever set aside.
         method: "halpern", or "pdlp" for the classic method with averaging and an adaptive step size.
         metric: "factored" takes far fewer steps on many LPs, but dearer ones; "auto" uses it on CPUs where it pays.
         presolve: By HiGHS, in this process. "auto" does it where much is plainly removable.

@@ -51,7 +51,7 @@ EXIT_CODES = {
     type=click.Choice(SWITCHES),
     default="auto",
     show_default=True,
-    help="Solve on a few columns at a time, and price the rest.",
+    help="Solve on a few columns at a time, and price the rest. With off, no line is ever set aside.",
 )
 @click.option(
     "--presolve", type=click.Choice(SWITCHES), default="auto", show_default=True, help="By HiGHS, in this process."

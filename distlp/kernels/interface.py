@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
+import numpy as np
 from numpy.typing import NDArray
 
 from distlp.model.axis import Axis
@@ -21,6 +22,8 @@ Array: TypeAlias = Any
 """A vector, float64 unless said otherwise, on the backend's device."""
 Matrix: TypeAlias = Any
 """A panel's entries in the form the backend likes."""
+Numbers: TypeAlias = NDArray[np.int32]
+"""On the host: each line's place among some of the lines, or -1 if it is not one of them."""
 
 
 class Product(IntEnum):
@@ -136,6 +139,12 @@ class Backend(Protocol):
     def mount(self, arrays: Sequence[Array]) -> Matrix:
         """The matrix that the packed arrays form, once on the device. A streamed panel is mounted at every
         visit, so this neither copies nor waits."""
+
+    def count_entries(self, matrix: Matrix, major_numbers: Numbers, minor_numbers: Numbers) -> int:
+        """How many entries `copy_entries` would give."""
+
+    def copy_entries(self, matrix: Matrix, major_numbers: Numbers, minor_numbers: Numbers, minor_lines: int) -> Any:
+        """The matrix on the lines that have numbers, as `pack` takes it."""
 
     def matvec(self, matrix: Matrix, minor: Array, out: Array, kind: Product, floors: Array | None = None) -> None:
         """Set `out` to the product of each major line with the vector `minor`.

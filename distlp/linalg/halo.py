@@ -14,7 +14,7 @@ class Halo:
 
     def __init__(self, backend: Backend, communicator: Communicator, rank: int, shared_with: Mapping[int, Indices]):
         """`shared_with` gives the places of the lines that each neighbour has too, in an order that both know."""
-        self._xp, self._communicator = backend.xp, communicator
+        self._xp, self._communicator, self._rank, self._shared_with = backend.xp, communicator, rank, shared_with
         neighbours = sorted(shared_with)
         sent = np.concatenate([shared_with[each] for each in neighbours])
         self.length = length = int(sent.max()) + 1
@@ -42,6 +42,14 @@ class Halo:
             filled[lines] += 1
         self._turn, self._sums = backend.to_device(turn), self._xp.empty(length)
         self._places = [backend.to_device(each) for each in np.split(places, round_ends[:-1])]
+
+    def of(self, kept: Indices, backend: Backend) -> "Halo | None":
+        """The halo of some of these lines, in order. The neighbours must keep the same ones."""
+        numbers = np.full(self.length, -1)
+        numbers[kept] = np.arange(kept.size)
+        renumbered = {rank: numbers[lines] for rank, lines in self._shared_with.items()}
+        shared_with = {rank: lines[lines >= 0] for rank, lines in renumbered.items() if lines.max(initial=-1) >= 0}
+        return Halo(backend, self._communicator, self._rank, shared_with) if shared_with else None
 
     def complete(self, vector: Array, *, largest: bool = False) -> None:
         """Replace this rank's terms by their sums over the ranks, or by their maxima."""

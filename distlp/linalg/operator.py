@@ -34,7 +34,8 @@ class Operator(Protocol):
     ) -> Iterator[tuple[Part, list[Array]]]:
         """One product of each kind, in new arrays or, `in_place`, in the vector `PRODUCT`.
 
-        `vector_of` gives v on a part of the other axis, from the vectors that it is `made_from`.
+        `vector_of` gives v on a part of the other axis, or a tuple with one for each kind, from the vectors that it is
+        `made_from`.
         `floors_of` gives the floors on a part of this axis, for the kinds that have them.
         """
 
@@ -82,19 +83,27 @@ class StoredMatrix(Operator):
             return [part.vectors.product if in_place else backend.xp.empty(part.length) for _ in kinds]
 
         if axis is self.major.axis:
-            vector = vector_of(minor)
+            vectors = _for_each_kind(vector_of(minor), kinds)
             for part in self.major.parts(reads | MATRIX, writes):
-                for out, kind in zip(outs := outputs(part), kinds, strict=True):
+                for out, kind, vector in zip(outs := outputs(part), kinds, vectors, strict=True):
                     backend.matvec(part.matrix, vector, out, kind, floors_of(part))
                     self.major.all_reduce(part, out, kind)
                 yield part, outs
             return
         floors = floors_of(minor)
-        for out, kind in zip(outs := outputs(minor), kinds, strict=True):
+        for out in (outs := outputs(minor)):
             out.fill(0.0)
-            for part in self.major.parts(made_from | MATRIX):
-                backend.rmatvec(part.matrix, vector_of(part), out, kind, floors)
+        for part in self.major.parts(made_from | MATRIX):
+            for out, kind, vector in zip(outs, kinds, _for_each_kind(vector_of(part), kinds), strict=True):
+                backend.rmatvec(part.matrix, vector, out, kind, floors)
+                if len(kinds) > 1:  # the threads hold back the terms of one product at a time
+                    backend.reduce_threads(out, kind)
+        for out, kind in zip(outs, kinds, strict=True):
             backend.reduce_threads(out, kind)
             self.minor.all_reduce(minor, out, kind)
-        del floors  # the caller needs the memory
+        floors = vector = None  # the caller needs the memory
         yield minor, outs
+
+
+def _for_each_kind(vectors: Array | tuple[Array, ...], kinds: Sequence[Product]) -> Sequence[Array]:
+    return vectors if isinstance(vectors, tuple) else [vectors] * len(kinds)

@@ -19,3 +19,7 @@ class Snapshots:
 
     def get(self, name: Hashable, axis: Axis, part: Part, lines: slice = slice(None)) -> Floats:
         return self._spool.get(self._held[name, axis, part.lines.start], lines)
+
+    def empty_like(self) -> "Snapshots":
+        """Those of another tile, in the same spool."""
+        return Snapshots(self._spool)

@@ -94,6 +94,11 @@ class Space:
         self._buffers: list[NDArray[np.uint8]] = []
         self._staging: Array | None = None
         self._view: Callable[[LocalVectors], LocalVectors] | None = None
+        self.given_up = 0.0
+
+    def empty_like(self, backend: Backend, global_indices: Callable[[Indices], Indices], allowance: float) -> Space:
+        """A space for other lines of this axis, among the same ranks."""
+        return Space(self.axis, backend, self._communicator, global_indices, allowance, self._folder)
 
     def hold(self, vector: Vector, array: NDArray[Any]) -> _Slot:
         """Take a host array for a panel that is yet to be added."""
@@ -115,11 +120,14 @@ class Space:
     def allocate(self, *vectors: Vector) -> None:
         """Give every line a value of its own in these vectors, which is yet to be set."""
         self._allocated += [each for each in vectors if each not in (*self._allocated, *STEPPING)]
+        has_changed = False
         for panel in self._panels:
             lengths = {slot.name: slot.size for slot in panel.slots}
             new = [_zeros(each, panel.frame) for each in vectors if lengths.get(each.name) != panel.frame.length]
             panel.slots = [slot for slot in panel.slots if all(slot.name != each.name for each in new)] + new
-        self.arrange()
+            has_changed |= bool(new)
+        if has_changed:
+            self.arrange()
 
     def rename(self, old: Vector, new: Vector) -> None:
         """Hand a vector's memory and values over to another name, so that any use of the old one fails."""
@@ -159,6 +167,7 @@ class Space:
     def give_up_memory(self, byte_count: float) -> None:
         """Keep so much less in memory from the next `arrange` on, if there is an allowance at all."""
         if self._allowance < np.inf:
+            self.given_up += byte_count
             self._allowance = max(self._allowance - byte_count, 0.0)
 
     def arrange(self, priority: Sequence[Vector] | None = None, allowance: float | None = None) -> None:

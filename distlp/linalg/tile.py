@@ -1,16 +1,19 @@
 """A rank's tile of a problem: two spaces, and the operator between them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-from distlp.kernels.interface import Backend
+import numpy as np
+
+from distlp.kernels.interface import Backend, Sum
 from distlp.linalg.communicator import Ranks
 from distlp.linalg.operator import Operator, StoredMatrix
 from distlp.linalg.snapshots import Snapshots
 from distlp.linalg.space import Space
 from distlp.linalg.vectors import NONE, Part
 from distlp.model.axis import Axis
+from distlp.model.pieces import Floats
 
 
 @dataclass
@@ -25,6 +28,10 @@ class Tile:
     ranks: Ranks
     metric: Any = None
     """What a method's steps need beyond vectors, or None."""
+    set_aside: Floats = field(default_factory=lambda: np.zeros(len(Sum)))
+    """What the lines that it lacks, and that stand still, would add to the sums of a check."""
+    copied_bytes: float = 0.0
+    """If it is a copy of part of another tile, what it has taken of the memory that a factor could have."""
 
     @classmethod
     def of_stored_matrix(

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeAlias
 
-from distlp.kernels.interface import Array, Matrix, Operands
+from distlp.kernels.interface import Array, Backend, Matrix, Operands
 from distlp.linalg.halo import Halo
-from distlp.model.pieces import spans
+from distlp.model.pieces import Indices, spans
 
 
 class VectorSet(frozenset[str]):
@@ -88,6 +88,13 @@ class Part:
 
     def __getitem__(self, vector: Vector) -> Array:
         return vars(self.vectors)[vector.name]
+
+    def frame_of(self, kept: Indices, first: int, backend: Backend) -> Part:
+        """A part without arrays that has some of these lines, in order, and numbers them from `first` on."""
+        dense = self.shared - (self.halo.length if self.halo else 0)
+        in_halo, shared, first_owned = kept.searchsorted([dense, self.shared, self.first_owned]).tolist()
+        halo = self.halo.of(kept[in_halo:shared] - dense, backend) if self.halo else None
+        return Part(slice(first, first + kept.size), shared, first_owned, halo=halo)
 
     def chunks(self, first: int = 0) -> Iterator[tuple[slice, LocalVectors]]:
         """The lines from `first` on, a few at a time to keep temporaries small."""

@@ -13,6 +13,7 @@ from distlp.methods.loop import Checkpoint, Loop, Method, Outcome, no_checkpoint
 from distlp.methods.pdlp.coordinator import Pdlp
 from distlp.methods.polishing import polish
 from distlp.methods.scaling.coordinator import norms_and_weight, precondition
+from distlp.methods.shrinking.coordinator import Shrinking
 from distlp.methods.state import DIAGONAL, LpState, MetricPlan, RunState, SolveState
 from distlp.methods.subproblems import Subproblems
 from distlp.methods.termination.criteria import StoppingTest
@@ -40,6 +41,8 @@ class Context:
     checkpoint: Checkpoint = no_checkpoint
     polish: bool = False
     metric_plan: MetricPlan = DIAGONAL
+    shrinks: bool = False
+    """Whether lines that rest may be set aside."""
     original_norms: Norms | None = None
     """After presolve: the original problem's norms, and the constant that was taken out of its objective."""
     offset: float = 0.0
@@ -78,17 +81,25 @@ def solve_tiles(
     state.norms = context.adjusted(state.norms if state.norms.least_primal else norms_and_weight(executor)[0])
     if state.main.is_restarting:
         executor.on_tiles(iterates.project)
-    subproblems = Subproblems(executor, method, state, budget)
+    shrinking = Shrinking(executor, state, budget, is_allowed=context.shrinks)
+    shrinking.resume()
+    subproblems = Subproblems(executor, method, state, budget, shrinking)
     rays = RaySearch(subproblems, state.rays, state.main.first_iteration)
 
     status, stats = Loop(
         method(executor, state.norms, budget, state.main, context.metric_plan),
         state.main,
-        partial(_test_termination, context, state, rays),
+        partial(_test_termination, context, state, shrinking, rays),
         budget,
         checkpoint,
         subproblems=[rays.refine, *([partial(polish, subproblems, test)] if context.polish else [])],
+        review=shrinking.review,
     ).run()
+    if shrinking.is_on:
+        with shrinking.on_whole():
+            stats = shrinking.price(stats, test)
+            shrinking.end()
+        _note(context, state, stats)
 
     # Far out along a ray, any violation is small beside the terms, so the guard cannot tell that the rows are met.
     if status is Status.DUAL_INFEASIBLE and is_whole and (test.guard or stats.kkt.primal_residual > test.tol):
@@ -100,12 +111,27 @@ def solve_tiles(
     return status, stats
 
 
-def _test_termination(context: Context, state: LpState, rays: RaySearch, stats: IterationStats) -> Outcome:
-    """Is the candidate optimal, or does it point along a ray? If neither, keep it if it is the best so far."""
-    status, stats = check_optimality(context.executor, state, context.budget, context.test, stats)
+def _test_termination(
+    context: Context, state: LpState, shrinking: Shrinking, rays: RaySearch, stats: IterationStats
+) -> Outcome:
+    """Is the candidate optimal, or does it point along a ray? Only the whole problem can tell."""
+    test = context.test
+    if shrinking.is_pricing_due(stats) or not stats.kkt.is_finite or test.passes_norms(stats.kkt):
+        with shrinking.on_whole():
+            status, whole = check_optimality(
+                context.executor, state, context.budget, test, shrinking.price(stats, test)
+            )
+            if status:
+                shrinking.end()
+                context.observe(whole)
+                return status, whole
+            _note(context, state, whole)
+    return rays.test(stats), stats
+
+
+def _note(context: Context, state: LpState, stats: IterationStats) -> None:
+    """Report the candidate, and keep it if it is the best so far."""
     context.observe(stats)
-    status = status or rays.test(stats)
-    if status is None and context.state.working_set is None and context.test.improves(stats, state.best):
+    if context.state.working_set is None and context.test.improves(stats, state.best):
         state.best = stats
         context.executor.on_tiles(iterates.save, Snapshot.BEST)
-    return status, stats

@@ -20,6 +20,7 @@ class Snapshot(Enum):
     SUBPROBLEM = auto()  # the point or ray that a subproblem works on
     MAIN_CANDIDATE = auto()
     MAIN_ANCHOR = auto()
+    MOVES = auto()  # for a checkpoint: 0 on the lines that are set aside, and 1 on the others
 
 
 def save(tile: Tile, snapshot: Snapshot | Vector, vector: Vector = CANDIDATE, *, axes: Iterable[Axis] = Axis) -> None:
@@ -65,4 +66,4 @@ def measure(tile: Tile) -> Floats:
     for axis in Axis:
         for part in tile.A.multiply(axis, CANDIDATE, reads=_MEASURED, writes=PRODUCT):
             tile.backend.measure(axis, part.vectors.operands, part.first_owned)
-    return tile.backend.take_sums()
+    return tile.backend.take_sums() + tile.set_aside

@@ -58,8 +58,11 @@ class Method(Protocol):
     def adapt(self) -> None:
         """Update the primal weight and the preconditioner from the epoch that ends. It may use up the iterate."""
 
-    def restart(self) -> float:
-        """Make the candidate the anchor and the iterate. Returns the error there."""
+    def restart(self) -> None:
+        """Make the candidate the anchor and the iterate."""
+
+    def begin_epoch(self) -> float:
+        """Make ready for steps from there, on tiles that may have changed since. Returns the error at the anchor."""
 
 
 def no_checkpoint(iterations: int, *, is_last: bool) -> None:
@@ -75,6 +78,8 @@ class Loop:
     checkpoint: Checkpoint = no_checkpoint
     subproblems: Sequence[Callable[[IterationStats], Outcome | None]] = ()
     """Before a restart, the first of these that is due is solved. The others answer None."""
+    review: Callable[[], None] = lambda: None
+    """It may give the run other tiles between two epochs."""
     _steps_per_call: int = 1
 
     def run(self) -> tuple[Status, IterationStats]:
@@ -138,7 +143,9 @@ class Loop:
         if status:
             return status
         state.restarts, state.anchored_at, state.age = stats.restarts + 1, stats.iterations, 0
-        state.anchor_error, state.previous_error = self.method.restart(), math.inf
+        self.method.restart()
+        self.review()
+        state.anchor_error, state.previous_error = self.method.begin_epoch(), math.inf
         self._schedule_check()
         if stats.iterations > before.iterations and (status := self.budget.stop_reason(stats.iterations)):
             self.checkpoint(stats.iterations, is_last=True)

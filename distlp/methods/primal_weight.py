@@ -2,9 +2,12 @@
 
 import math
 
+from distlp.methods.termination.kkt import KktResiduals
+
 LARGEST_CHANGE = 10.0
 _IMBALANCE_POWER, _LARGEST_IMBALANCE = 0.08, 1e6
 _BALANCED, _NOISE = 100.0, 1e-17
+_OVERSHOOT, _LEAST_FACTOR = 5.0, 1e-3
 _LIMITS = (1e-40, 1e40)
 
 
@@ -29,6 +32,15 @@ def rebalanced(weight: float, primal_infeasibility: float, dual_infeasibility: f
     """A factored metric can let one side overshoot by many digits. Its way back is no guide to how far it has to go."""
     ratio = (primal_infeasibility + _NOISE) / (dual_infeasibility + _NOISE)
     return bounded(weight * _within(math.sqrt(ratio / _within(ratio, _BALANCED)), _LARGEST_IMBALANCE))
+
+
+def after_overshoot(kkt: KktResiduals) -> float:
+    """The factor by which to scale y and the weight, if y is so large that zero would give a far better bound.
+
+    The way back from there is as long as the way out, and would keep the weight high all the while.
+    """
+    excess = min(abs(kkt.row_gap) + kkt.column_gap, -kkt.dual_objective)
+    return max(kkt.objective_terms / excess, _LEAST_FACTOR) if excess > _OVERSHOOT * kkt.objective_terms > 0 else 1.0
 
 
 def bounded(weight: float) -> float:

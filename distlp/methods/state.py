@@ -58,6 +58,23 @@ class RaySearchState:
 
 
 @dataclass
+class ShrinkingState:
+    fraction: float | None = None
+    """The moving lines' part of the work of a step, or None while no line is set aside."""
+    next_try: float = 0.0
+    reviewed_at: int = 0
+    """The step of the run at which the lines were last chosen."""
+    error: float = 1.0
+    """The sum of the two infeasibilities at that step."""
+    reaches: list[float] = field(default_factory=lambda: [0.0, 0.0])
+    """For each axis, how many times its distance a line was then expected to move."""
+    priced_at: int = 0
+    """The iteration at which the whole problem was last measured."""
+    is_outgrown: bool = False
+    """Whether the lines that are set aside have since been found to make most of the error."""
+
+
+@dataclass
 class LpState:
     """The coordinator's scalars for the problem in the tiles: the whole one, or a working set's restricted one."""
 
@@ -66,6 +83,7 @@ class LpState:
     main: RunState
     best: IterationStats | None = None
     rays: RaySearchState = field(default_factory=RaySearchState)
+    shrinking: ShrinkingState = field(default_factory=ShrinkingState)
     refinements: int = 0
     next_repair: float = 0.0
     next_polishing: float = 0.0

@@ -12,6 +12,7 @@ from distlp.linalg.vectors import ANCHOR, ITERATE, Vector
 from distlp.methods import iterates
 from distlp.methods.iterates import Snapshot
 from distlp.methods.loop import Loop, Method, Outcome
+from distlp.methods.shrinking.coordinator import Shrinking
 from distlp.methods.state import LpState, RunState
 from distlp.methods.termination.kkt import IterationStats, KktResiduals
 from distlp.model.axis import Axis
@@ -31,9 +32,11 @@ class Subproblems:
     method: type[Method]
     state: LpState
     budget: Budget
+    shrinking: Shrinking
 
     def leave_main_run(self) -> None:
         """Keep what the main run needs for its restart."""
+        self.shrinking.expand()
         self.executor.on_tiles(iterates.save, Snapshot.MAIN_CANDIDATE)
         self.executor.on_tiles(iterates.save, Snapshot.MAIN_ANCHOR, ANCHOR)
 

@@ -1,7 +1,7 @@
 """How many bytes the ranks of a partition hold, by the storage formats of the backends."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,7 @@ _HALO_LINE_BYTES = 100
 """For a line that about three ranks share."""
 _GRAPH_LINE_BYTES = 26
 """An index, a place in the directory, and while loading one in a hash table."""
+_FACTOR_VECTORS = 4
 
 
 @dataclass(frozen=True)
@@ -68,3 +69,24 @@ def cpu_bytes(partition: Partition, traits: StorageTraits, threads: int) -> tupl
     # Triplets beside their CSR form, then that beside its reordered and transposed copies.
     sorting = entries * ((28 if traits.value_bytes else 20) + 16 * (copies - 1)) + 24 * major + index_bytes(partition)
     return stepping, np.maximum(sorting, stepping + 24 * (major + minor))
+
+
+class SelectionBytes(NamedTuple):
+    fixed: int
+    """What cannot be streamed."""
+    stepping: int
+    peak: int
+
+
+def selection_bytes(shape: TileShape, threads: int) -> SelectionBytes:
+    """What a copy of some of a tile's lines takes, with a factor's vectors. Its temporaries are not counted twice."""
+    strategy, line = choose_strategy(shape, threads), 8 * (STATE_VECTORS + 4 + _FACTOR_VECTORS)
+    copies, rows = (
+        1 if strategy.is_one_pass else 2,
+        shape.major_lines if shape.major is Axis.ROWS else shape.minor_lines,
+    )
+    fixed = (line + 8 * (strategy.threads - 1)) * shape.minor_lines + 8 * rows
+    stepping = fixed + line * shape.major_lines + 12 * copies * shape.entries
+    return SelectionBytes(
+        fixed, stepping, max(stepping, fixed + (12 + 16 * copies) * shape.entries + 48 * shape.major_lines)
+    )

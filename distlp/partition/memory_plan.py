@@ -42,7 +42,8 @@ class MemoryPlan:
     spare_bytes: float = math.inf
     """What a working set may take. In a streamed tile, it comes out of `resident_bytes`."""
     factor_bytes: float = math.inf
-    """The same for a factored metric, beside its vectors."""
+    """The same for a factored metric, beside its vectors. In a tile that is held whole, it shares this with the copy of
+    the moving lines."""
     scratch_bytes: int = 0
 
     @property

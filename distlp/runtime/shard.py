@@ -30,6 +30,7 @@ from distlp.storage.solution import Values, read_values, write_values
 from distlp.storage.spool import Held, Spool
 from distlp.storage.stores.location import Location
 from distlp.system.memory import release_freed_memory
+from distlp.transforms.selection import Selection
 from distlp.transforms.transform import Transform
 
 if TYPE_CHECKING:
@@ -63,6 +64,8 @@ class LocalProblem:
     is_warm: bool = False
     """Whether the iterate is a start that the user gave."""
     holds_ray: bool = False
+    moving: Selection | None = None
+    """The selection of the lines that are not set aside."""
     working_set: Any = None
     """The state that the working-set method keeps here between its calls."""
 
@@ -222,6 +225,9 @@ class Shard:
     def _free_problem(self) -> None:
         if was_loaded := self._problem is not None:
             self.tile.backend.close()
+            self.problem.tile.backend.close()
+            if self.problem.moving:
+                self.problem.moving.close()
         self._open.close()
         self._problem = self._input = self.clustering = self.directory = None
         if was_loaded:

@@ -150,8 +150,13 @@ class Attempt:
             checkpoint=checkpoint,
             polish=self.options.polish,
             metric_plan=self._metric_plan(problem),
+            shrinks=self._shrinks,
             offset=self.record.header.sign * self.record.header.offset,
         )
+
+    @property
+    def _shrinks(self) -> bool:
+        return self.options.working_set != "off" and self.options.method == "halpern" and self.device == Device.CPU
 
     def _metric_plan(self, problem: DistributedProblem) -> MetricPlan:
         if self.device == Device.CPU and problem.factor_bytes > 0:

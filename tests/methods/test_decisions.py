@@ -9,7 +9,7 @@ import pytest
 from distlp.methods.halpern.coordinator import RESTART_RULE
 from distlp.methods.halpern.norm_estimate import largest_singular_value
 from distlp.methods.pdlp.coordinator import Pdlp
-from distlp.methods.primal_weight import next_weight
+from distlp.methods.primal_weight import after_overshoot, next_weight
 from distlp.methods.termination.kkt import KktResiduals
 
 MEASURES = KktResiduals(0, 0, 1e-3, 1e-3, 0, 1, 8, primal_move_squared=4, dual_move_squared=9, coupling=-1)
@@ -65,3 +65,12 @@ def test_the_weight_follows_the_distances_travelled_within_safeguards(travels, i
 def test_the_bidiagonal_gives_its_largest_singular_value():
     value, uncertainty = largest_singular_value([3.0, 1.0, 2.0, 0.0])
     assert (value, uncertainty) == (pytest.approx(np.linalg.norm([[3, 1], [0, 2]], 2)), 0)
+
+
+@pytest.mark.parametrize(
+    ("dual_objective", "gap", "terms", "expected"),
+    [(-100, 102, 2, 0.02), (-8, 10, 2, 1), (-100, 5, 2, 1), (100, 98, 2, 1), (-100, 100, 0, 1), (-1e9, 1e9, 2, 1e-3)],
+)
+def test_duals_are_scaled_back_only_if_zero_would_be_far_better(dual_objective, gap, terms, expected):
+    kkt = replace(MEASURES, dual_objective=dual_objective, column_gap=gap, objective_terms=terms)
+    assert after_overshoot(kkt) == pytest.approx(expected)

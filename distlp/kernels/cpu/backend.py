@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from distlp.kernels.cpu import checks, products, steps
+from distlp.kernels.cpu import checks, products, selection, steps
 from distlp.kernels.cpu.barrier import BARRIER_WORDS
 from distlp.kernels.cpu.lines import BLOCK_LINES, Lines, pack_lines
 from distlp.kernels.cpu.strategy import Strategy, choose_strategy
-from distlp.kernels.interface import Operands, Product, StepSizes, Sum, TileShape, checked_floors
+from distlp.kernels.interface import Numbers, Operands, Product, StepSizes, Sum, TileShape, checked_floors
 from distlp.model.axis import Axis
 from distlp.model.pieces import Floats
 
@@ -94,6 +94,24 @@ class CpuBackend:
         count = len(Lines._fields)
         copies = (Lines(*part) for part in (arrays[:count], arrays[-count:]))
         return CpuMatrix(*(lines._replace(runs=lines.runs.reshape(-1, 3)) for lines in copies))
+
+    def count_entries(self, matrix: CpuMatrix, major_numbers: Numbers, minor_numbers: Numbers) -> int:
+        return int(self._line_starts(matrix, major_numbers, minor_numbers)[-1])
+
+    def copy_entries(self, matrix: CpuMatrix, major_numbers: Numbers, minor_numbers: Numbers, minor_lines: int) -> Any:
+        from scipy.sparse import csr_array
+
+        starts = self._line_starts(matrix, major_numbers, minor_numbers)
+        indices, values = np.empty(starts[-1], np.int32), np.empty(starts[-1])
+        if values.size:
+            self.on_threads(selection.copy_entries, matrix.lines, major_numbers, minor_numbers, starts, indices, values)
+        return csr_array((values, indices, starts), (starts.size - 1, minor_lines))
+
+    def _line_starts(self, matrix: CpuMatrix, major_numbers: Numbers, minor_numbers: Numbers) -> Numbers:
+        starts = np.zeros(int(major_numbers.max(initial=-1)) + 2, np.int32)
+        nowhere = starts[:0], np.empty(0)
+        self.on_threads(selection.copy_entries, matrix.lines, major_numbers, minor_numbers, starts[1:], *nowhere)
+        return np.cumsum(starts, out=starts)
 
     def _multiply(
         self, lines: Lines, major: Floats, minor: Floats, kind: Product, floors: Floats | None, *, across: bool

@@ -25,6 +25,11 @@ class Lines(NamedTuple):
     thread_blocks: NDArray[np.uint64]  # each thread's first block, and a closing record
 
 
+def work_of(entries: int, lines: int) -> int:
+    """What a step costs, in entries."""
+    return entries + LINE_WORK * lines
+
+
 def pack_lines(csr: Any, threads: int) -> Lines:
     """Convert a SciPy CSR array, giving each thread about the same work."""
     count = csr.shape[0]

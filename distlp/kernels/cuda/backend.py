@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from distlp.kernels.cuda import products
 from distlp.kernels.cuda.kernels import BLOCK_THREADS, Kernels, blocks_for, device_faults
 from distlp.kernels.cuda.products import CudaMatrix, Products
-from distlp.kernels.interface import Array, Operands, Product, StepSizes, Sum, TileShape
+from distlp.kernels.interface import Array, Numbers, Operands, Product, StepSizes, Sum, TileShape
 from distlp.model.axis import Axis
 from distlp.model.pieces import Floats
 
@@ -51,6 +51,17 @@ class CudaBackend:
 
     def mount(self, arrays: Sequence[Array]) -> CudaMatrix:
         return products.mount(arrays)
+
+    def count_entries(self, matrix: CudaMatrix, major_numbers: Numbers, minor_numbers: Numbers) -> int:
+        return int(self.copy_entries(matrix, major_numbers, minor_numbers, 0).nnz)
+
+    def copy_entries(self, matrix: CudaMatrix, major_numbers: Numbers, minor_numbers: Numbers, minor_lines: int) -> Any:
+        """On the host, where `pack` needs them."""
+        from scipy.sparse import csr_array
+
+        lines = matrix.lines
+        on_host = csr_array(tuple(map(self.to_host, (lines.data, lines.indices, lines.indptr))), lines.shape)
+        return on_host[np.flatnonzero(major_numbers >= 0)][:, np.flatnonzero(minor_numbers >= 0)]
 
     def matvec(self, matrix: CudaMatrix, minor: Array, out: Array, kind: Product, floors: Array | None = None) -> None:
         self._products.multiply(matrix.lines, minor, out, kind, floors, accumulates=False)

@@ -52,9 +52,19 @@ class RaySearch:
         state.next_try, state.residuals = max(_SPACING * iterations, iterations + _LEAST_SPACING), now
         state.stalled = [axis for axis in Axis if now[axis] > (0 if earlier[axis] == math.inf else earlier[axis] / 2)]
         for axis in state.stalled:
-            if any(proves(self._executor, Ray(axis, base)) for base in (ITERATE, ANCHOR)):
+            if any(self._proves(Ray(axis, base)) for base in (ITERATE, ANCHOR)):
                 return STATUS_OF[axis]
         return None
+
+    def _proves(self, ray: Ray) -> bool:
+        """A ray of the moving lines alone proves nothing, but no other can."""
+        shrinking = self._subproblems.shrinking
+        if shrinking.is_on and not _may_prove(_measure(self._executor, ray, thorough=False)):
+            return False
+        with shrinking.on_whole(with_iterates=True):
+            if is_proved := proves(self._executor, ray):
+                shrinking.end()
+        return is_proved
 
     def refine(self, stats: IterationStats) -> Outcome | None:
         """Remove the violations of a promising ray, which is feasible for the problem with costs and bounds at zero.
@@ -127,10 +137,7 @@ def proves(executor: Executor, ray: Ray, *, exactly: bool = False) -> bool:
     Unless it must hold `exactly`, negligible entries may count as zero. That needs the tile's scaling.
     """
     first = _measure(executor, ray, thorough=False)
-    if not (
-        first[RayStats.OBJECTIVE] > 0
-        and first[RayStats.WEIGHTED_VIOLATION] <= _PROMISING_VIOLATION * first[RayStats.OBJECTIVE]
-    ):
+    if not _may_prove(first):
         return False
     tries = [replace(ray, cutoff=level * math.sqrt(first[RayStats.SQUARED_LENGTH])) for level in _NOISE_LEVELS]
     for cleared in tries + [replace(each, is_exact=False) for each in tries if not exactly]:
@@ -142,6 +149,11 @@ def proves(executor: Executor, ray: Ray, *, exactly: bool = False) -> bool:
     if not exactly:
         executor.on_tiles(iterates.measure)  # the marks took the place of the products
     return False
+
+
+def _may_prove(totals: list[float]) -> bool:
+    objective = totals[RayStats.OBJECTIVE]
+    return objective > 0 and totals[RayStats.WEIGHTED_VIOLATION] <= _PROMISING_VIOLATION * objective
 
 
 def is_exact(executor: Executor, status: Status) -> bool:

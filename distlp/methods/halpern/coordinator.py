@@ -11,7 +11,7 @@ from distlp.methods.halpern import fitted_steps, worker
 from distlp.methods.halpern.factoring import Factoring, FactoringState
 from distlp.methods.halpern.fitted_steps import mixture
 from distlp.methods.halpern.norm_estimate import SAFE_STEP, longest_step, should_estimate_norm
-from distlp.methods.primal_weight import next_weight, rebalanced
+from distlp.methods.primal_weight import after_overshoot, bounded, next_weight, rebalanced
 from distlp.methods.restart import ErrorDecay, RestartRule
 from distlp.methods.scaling.pock_chambolle import DISTANCE, SCALE
 from distlp.methods.state import DIAGONAL, MetricPlan, RunState
@@ -36,6 +36,8 @@ class HalpernState:
     """Whether the next restart is to estimate the norm of the scaled matrix."""
     owes_norm: bool = False
     """Whether a stop has cut that estimate short, so that a resumed run must make it again."""
+    means: list[float] = field(default_factory=lambda: [0.0, 0.0])
+    """For each axis, the last epoch's mean displacement, by which a distance becomes a displacement."""
     factoring: FactoringState = field(default_factory=FactoringState)
 
 
@@ -82,7 +84,7 @@ class Halpern:
         if fits_images := self._factoring.is_due(self._steps, kkt):
             self._factoring.measure(epoch_length, run.step_size / run.primal_weight)
         sums = self._executor.reduce(add, fitted_steps.measure_displacement, epoch_length).tolist()
-        means = [displacement / scale if scale > 0 else 0.0 for displacement, scale in sums]
+        means = self._state.means = [displacement / scale if scale > 0 else 0.0 for displacement, scale in sums]
         was_factored, least = self._factoring.is_on, LEAST_DISTANCE if self._steps < _LATE else LATE_LEAST_DISTANCE
         mixtures = (
             self._factoring.mixtures(means) if was_factored else [mixture(mean, NEW_FRACTION, least) for mean in means]
@@ -94,6 +96,9 @@ class Halpern:
         run.primal_weight = next_weight(
             run.primal_weight, means[Axis.ROWS], means[Axis.COLS], imbalance=kkt.imbalance, is_noise=has_risen
         )
+        if not (was_factored or self._factoring.is_on) and (factor := after_overshoot(kkt)) < 1:
+            self._executor.on_tiles(worker.scale_duals, factor)
+            run.primal_weight, means[Axis.ROWS] = bounded(factor * run.primal_weight), factor * means[Axis.ROWS]
         if was_factored:
             run.primal_weight = rebalanced(run.primal_weight, kkt.primal_infeasibility, kkt.dual_infeasibility)
         self._state.estimates_norm = should_estimate_norm(
@@ -103,8 +108,10 @@ class Halpern:
             is_first_epoch=run.anchor_error == math.inf,
         )
 
-    def restart(self) -> float:
+    def restart(self) -> None:
         self._executor.on_tiles(worker.restart)
+
+    def begin_epoch(self) -> float:
         self._factoring.fit(self._steps)
         self._state.estimates_norm &= not self._factoring.is_on  # the factor leaves no signs to cancel
         return self._choose_step_size()

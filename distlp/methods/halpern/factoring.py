@@ -2,7 +2,6 @@
 
 import logging
 from dataclasses import dataclass
-from functools import cached_property
 from operator import add
 
 from distlp.methods.halpern import images, metric
@@ -71,7 +70,7 @@ class Factoring:
         """A new factor gains more than further steps with the old one do, so epochs are short."""
         return ErrorDecay(0.2, 0.5, 0.1, shortest_interval=_SHORTEST_EPOCH, counts_from=self._state.since or 0)
 
-    @cached_property
+    @property
     def _work(self) -> tuple[int, int]:
         """The work of a step on all tiles, and how many tiles have entries."""
         work, tiles = self._executor.reduce(add_each, metric.count_work)

@@ -12,7 +12,7 @@ import numpy as np
 from distlp.kernels.cpu import substitution
 from distlp.kernels.cpu.backend import CpuBackend
 from distlp.kernels.cpu.elimination import Graph
-from distlp.kernels.cpu.lines import LINE_WORK
+from distlp.kernels.cpu.lines import work_of
 from distlp.kernels.cpu.substitution import FactorRows
 from distlp.linalg.elimination import Elimination
 from distlp.linalg.factor import Factor
@@ -96,7 +96,7 @@ class FactoredMetric:
 
 def count_work(tile: Tile) -> tuple[int, bool]:
     """What a step on the tile costs, in entries, and whether it has any."""
-    return tile.entries + LINE_WORK * sum(space.length for space in tile), tile.entries > 0
+    return work_of(tile.entries, sum(space.length for space in tile)), tile.entries > 0
 
 
 def clear(tile: Tile) -> None:
@@ -111,9 +111,8 @@ def fit(tile: Tile, limits: Limits) -> FitReport:
     # The dense parts take about as long as a step, and the border's traffic is far below that.
     dense = max(int((12 * limits.tile_work) ** (1 / 3)), 100)
     most_shared = int(np.clip(np.sqrt(limits.tile_work / 32), 64, 1024))
-    heavy = heavy_graph(
-        tile, limits.least_energy * _HEAVY, int(min(limits.most_bytes / _EDGE_BYTES, 2**31)), most_shared
-    )
+    most_bytes = max(limits.most_bytes - tile.copied_bytes, 0.0)
+    heavy = heavy_graph(tile, limits.least_energy * _HEAVY, int(min(most_bytes / _EDGE_BYTES, 2**31)), most_shared)
     border, row_count, size = heavy.border, heavy.lines[Axis.ROWS].size, heavy.energies.size
     rows, columns = slice(row_count), slice(row_count, None)
     distance, load, own = map(np.concatenate, zip(*map(_on_nodes, tile, heavy.lines), strict=True))
@@ -123,7 +122,7 @@ def fit(tile: Tile, limits: Limits) -> FitReport:
     light = load * counts * (1 + _LOAD_ROUNDING) - heavy.energies
     diagonal = np.concatenate([light[rows] + _REGULARISATION * heavy.energies[rows], -own[columns] * counts[columns]])
     graph = Graph(heavy.edges, diagonal, np.arange(size, dtype=np.uint32), np.int64(row_count))
-    elimination = Elimination(backend, graph, border, limits.least_energy, limits.most_bytes / 2)
+    elimination = Elimination(backend, graph, border, limits.least_energy, most_bytes / 2)
     kept, lines = float(heavy.energies.sum()), heavy.lines
     edges = heavy.edges.values.size / 2
     del heavy, graph

@@ -111,3 +111,8 @@ def _take_steps_in_stages(tile: Tile, A: StoredMatrix, sizes: StepSizes, ages: r
             metric.place_moves(minor)
         if by_columns:
             backend.update_minor(across, sizes, age)
+
+
+def scale_duals(tile: Tile, factor: float) -> None:
+    for part in tile[Axis.ROWS].parts(CANDIDATE, CANDIDATE):
+        part.vectors.candidate[...] *= factor

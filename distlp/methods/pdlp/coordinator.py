@@ -59,7 +59,9 @@ class Pdlp:
         if least > _LEAST_DISPLACEMENT and max(dual, primal) < math.inf:
             self._run.primal_weight = bounded(math.sqrt(self._run.primal_weight * dual / primal))
 
-    def restart(self) -> float:
+    def restart(self) -> None:
         self._executor.on_tiles(worker.restart)
         self._run.method.step_size_sum = 0.0
+
+    def begin_epoch(self) -> float:
         return self.error(self._run.stats.kkt)

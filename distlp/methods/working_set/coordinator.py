@@ -244,6 +244,7 @@ class WorkingSetMethod:
         tol = min(state.inner_tol, test.tol / 2)  # a resumed run may ask for more
         inner_test = replace(test, tol=tol, gap_tol=tol * test.gap_tol / test.tol)
         context = replace(self._context, test=inner_test, observe=lambda _: None, original_norms=None, offset=0.0)
+        context = replace(context, shrinks=False)
         if context.metric_plan.metric == "auto":  # a round is too short for a factor to pay
             context = replace(context, metric_plan=DIAGONAL)
         state.inner_status, state.last = solve_tiles(context, state.last, state.primal_weight, int(state.round_steps))

@@ -14,6 +14,7 @@ from distlp.methods.driver import METHODS
 from distlp.methods.halpern.coordinator import HalpernState
 from distlp.methods.halpern.vectors import KEPT
 from distlp.methods.iterates import Snapshot
+from distlp.methods.shrinking import worker as shrinking
 from distlp.methods.state import SolveState
 from distlp.methods.working_set import worker as working_set
 from distlp.methods.working_set.coordinator import on_working_sets
@@ -142,6 +143,8 @@ class Checkpoints:
         try:
             folder = self._directory.begin()
             sums = on_working_sets(executor, add, WorkingSet.save, folder) if state.working_set else Checksums()
+            if _is_shrunk(state):
+                executor.run(shrinking.spread, is_factored=_is_factored(state))
             if state.current:
                 sums += executor.call(worker.save, (folder, _columns(state)), combine=add)[0]
             saved = Saved(_identity(problem), iterations, state, _in_hex(sums))
@@ -173,9 +176,17 @@ def _read(folder: Location) -> Saved:
 def _columns(state: SolveState) -> dict[Axis, worker.ColumnNames]:
     kept: list[Vector | Snapshot] = [ITERATE, ANCHOR, PRECONDITIONER, *METHODS[state.method].vectors]
     kept += [Snapshot.BEST] if state.current and state.current.best else []
+    kept += [Snapshot.MOVES] if _is_shrunk(state) else []
+    return {axis: {each: schema.COLUMNS[each] for each in (*kept, *KEPT[axis] * _is_factored(state))} for axis in Axis}
+
+
+def _is_factored(state: SolveState) -> bool:
     own = state.current.main.method if state.current else None
-    is_factored = isinstance(own, HalpernState) and own.factoring.since is not None
-    return {axis: {each: schema.COLUMNS[each] for each in (*kept, *KEPT[axis] * is_factored)} for axis in Axis}
+    return isinstance(own, HalpernState) and own.factoring.since is not None
+
+
+def _is_shrunk(state: SolveState) -> bool:
+    return state.current is not None and state.current.shrinking.fraction is not None
 
 
 def _identity(problem: DistributedProblem) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from distlp.methods.halpern.vectors import IMAGE, SLACK, SLACK_ANCHOR
 from distlp.methods.iterates import Snapshot
 from distlp.methods.pdlp.worker import ACTIVITY, AVERAGE, PdlpState
 from distlp.methods.scaling.pock_chambolle import DISTANCE, SCALE
-from distlp.methods.state import LpState, RaySearchState, RunState, SolveState, WorkingSetState
+from distlp.methods.state import LpState, RaySearchState, RunState, ShrinkingState, SolveState, WorkingSetState
 from distlp.methods.termination.kkt import IterationStats, KktResiduals
 from distlp.model.norms import Norms
 from distlp.storage.documents import converter
@@ -32,14 +32,16 @@ COLUMNS: dict[Vector | Snapshot, str] = {
     SLACK: "slack",
     SLACK_ANCHOR: "slack_anchor",
     Snapshot.BEST: "best",
+    Snapshot.MOVES: "moves",
 }
 _KEYS = {  # a key alone, or `key:attribute`
     SolveState: "method working_set tile:current",
-    LpState: "norms first_weight:first_primal_weight main best rays refinements next_repair next_polishing",
+    LpState: "norms first_weight:first_primal_weight main best rays shrinking refinements next_repair next_polishing",
     RunState: """first_iteration last_iteration restarts weight:primal_weight step:step_size check:stats anchored_at age
         next_check anchor_error previous_error is_restarting keeps_preconditioner method""",
-    HalpernState: "norm_pays:estimates_norm owes_norm factoring",
+    HalpernState: "norm_pays:estimates_norm owes_norm means factoring",
     FactoringState: "since next_try load exact",
+    ShrinkingState: "fraction next_try reviewed_at error reaches priced_at is_outgrown",
     PdlpState: "attempts:steps_tried averaged:step_size_sum",
     RaySearchState: "next_try next_refinement residuals stuck:stalled",
     WorkingSetState: """per_row inner_tol round_steps stalls weight:primal_weight norms rounds best best_error

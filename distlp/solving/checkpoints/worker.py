@@ -25,7 +25,7 @@ ColumnNames: TypeAlias = dict[Vector | Snapshot, str]
 
 
 def save(shard: Shard, folder: Location, columns: dict[Axis, ColumnNames]) -> Checksums:
-    tile, rank = shard.tile, shard.world.rank
+    tile, rank = shard.problem.moving.whole if shard.problem.moving else shard.tile, shard.world.rank
 
     def pieces(axis: Axis) -> Iterator[Any]:
         for part in tile[axis].parts(_vectors_among(columns[axis])):

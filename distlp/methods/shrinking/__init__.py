@@ -1,0 +1,1 @@
+"""Stepping only on the lines that move. docs/algorithm.md has the rules."""

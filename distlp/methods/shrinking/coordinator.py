@@ -1,0 +1,143 @@
+"""When to set lines aside, and when to look at them again. Costs are counted in steps on the whole problem."""
+
+import logging
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cached_property, partial
+from operator import add
+
+from distlp.messages.progress import Phase
+from distlp.methods import iterates
+from distlp.methods.halpern.norm_estimate import SAFE_STEP
+from distlp.methods.shrinking import worker
+from distlp.methods.state import LpState
+from distlp.methods.termination.criteria import StoppingTest
+from distlp.methods.termination.kkt import IterationStats, KktResiduals
+from distlp.runtime.executor import Executor
+from distlp.runtime.shard import Shard
+from distlp.system.budget import Budget
+
+logger = logging.getLogger(__name__)
+
+_FIRST_STEPS, _SPACING = 80, 1.3
+"""Tries begin after so many steps. One that sets too little aside is repeated after this many times the steps."""
+_LEAST_WORK, _OVERHEAD = 1e5, 2e4
+"""A smaller tile is left whole, since the calls of a step cost as much as so many entries."""
+_MOST_TO_START, _MOST_TO_GO_ON = 0.6, 0.7
+"""The moving lines may be this fraction of the work."""
+_REACH = 2.0
+"""A line is expected to stay within this many times its last displacement."""
+_DECAY, _FEW = 0.3, 0.02
+"""A reach keeps this fraction of the one before; or all, if the moving lines are so few that it costs nothing."""
+_PRICING_COST, _REVIEW_COST = 20, 4
+"""The whole problem is measured, and the lines are chosen anew, once the steps since then have cost so much."""
+_REVIEW_SPACING, _REVIEW_CHANGE = 0.2, 10
+"""They are also chosen anew after this fraction of all steps, or when the error has changed by this factor."""
+_OUTGROWN = 2.0
+
+
+class Shrinking:
+    """A main run's decisions on which lines to step on."""
+
+    def __init__(self, executor: Executor, lp: LpState, budget: Budget, *, is_allowed: bool) -> None:
+        self._executor, self._lp, self._state, self._budget = executor, lp, lp.shrinking, budget
+        self._is_allowed = is_allowed
+
+    @property
+    def is_on(self) -> bool:
+        return self._state.fraction is not None
+
+    @property
+    def _is_factored(self) -> bool:
+        return self._lp.main.method.factoring.since is not None
+
+    @cached_property
+    def _work(self) -> int:
+        """That of the largest tile. It is first read while they are whole."""
+        return self._executor.reduce(max, worker.count_work)
+
+    def _propose(self, propose: Callable[[Shard], float]) -> float:
+        """Returns the chosen lines' part of the work. A step lasts as long as that of the largest tile."""
+        whole = self._work
+        return (self._executor.call(propose, (), combine=max)[0] + _OVERHEAD) / (whole + _OVERHEAD)
+
+    def resume(self) -> None:
+        """Set aside the lines that a checkpoint had set aside, or else make its steps safe for all lines."""
+        if not self.is_on:
+            return
+        executor = self._executor
+        if self._is_allowed and self._propose(worker.propose_saved) < math.inf:
+            executor.run(worker.accept_saved, is_factored=self._is_factored)
+        else:
+            executor.run(worker.decline_saved, is_factored=self._is_factored)
+            self._state.fraction, self._lp.main.step_size = None, SAFE_STEP
+
+    @contextmanager
+    def on_whole(self, *, with_iterates: bool = False) -> Iterator[None]:
+        """Within this, the tiles hold the whole problem."""
+        if self.is_on:
+            with self._budget.stopwatch(Phase.PRICING):
+                self._executor.run(worker.leave)
+                if with_iterates:
+                    self._executor.run(worker.share_iterates)
+        yield
+        if self.is_on:
+            self._executor.run(worker.reenter)
+
+    def end(self) -> None:
+        """Within `on_whole`: stay there, with a candidate that is final."""
+        if self.is_on:
+            self._executor.run(worker.drop, reclaims_memory=False)
+            self._state.fraction = None
+
+    def is_pricing_due(self, stats: IterationStats) -> bool:
+        fraction = self._state.fraction
+        return fraction is None or (stats.iterations - self._state.priced_at) * fraction >= _PRICING_COST
+
+    def price(self, stats: IterationStats, test: StoppingTest) -> IterationStats:
+        """Within `on_whole`: the statistics of the whole problem, from those of the moving lines."""
+        if not self.is_on:
+            return stats
+        with self._budget.stopwatch(Phase.PRICING):
+            whole = KktResiduals.from_sums(self._executor.reduce(add, iterates.measure), self._lp.norms)
+        self._state.priced_at = stats.iterations
+        self._state.is_outgrown |= test.merit(whole) > _OUTGROWN * test.merit(stats.kkt)
+        return replace(stats, kkt=whole)
+
+    def expand(self) -> None:
+        """Bring all lines back, between a check and its restart."""
+        if self.is_on:
+            self._executor.run(worker.expand, is_factored=self._is_factored)
+            self._state.fraction = None
+
+    def review(self) -> None:
+        """At a restart, choose the moving lines anew if that is due."""
+        state, run, executor = self._state, self._lp.main, self._executor
+        steps = run.stats.iterations - run.first_iteration
+        error = run.stats.kkt.primal_infeasibility + run.stats.kkt.dual_infeasibility
+        if not self._is_review_due(steps, error):
+            return
+        decay = 0.0 if state.fraction is None else 1.0 if state.is_outgrown or state.fraction < _FEW else _DECAY
+        state.reaches = [
+            max(_REACH * new, decay * old) for new, old in zip(run.method.means, state.reaches, strict=True)
+        ]
+        state.reviewed_at, state.error, state.is_outgrown = steps, error, False
+        with self._budget.stopwatch(Phase.SELECTING):
+            fraction = self._propose(partial(worker.propose, reaches=state.reaches, is_factored=self._is_factored))
+            logger.debug("after %d steps, %.3f of the work moves", steps, fraction)
+            if fraction <= (_MOST_TO_GO_ON if self.is_on else _MOST_TO_START):
+                executor.run(worker.accept, is_factored=self._is_factored)
+                state.fraction = fraction
+            else:
+                executor.run(worker.decline, was_shrunk=self.is_on, is_factored=self._is_factored)
+                state.fraction, state.next_try = None, _SPACING * steps
+
+    def _is_review_due(self, steps: int, error: float) -> bool:
+        state, since = self._state, steps - self._state.reviewed_at
+        if state.fraction is None:
+            return self._is_allowed and steps >= max(state.next_try, _FIRST_STEPS) and self._work >= _LEAST_WORK
+        has_changed = not state.error / _REVIEW_CHANGE < error < state.error * _REVIEW_CHANGE
+        is_old = since * state.fraction >= _REVIEW_COST or since >= _REVIEW_SPACING * steps
+        return state.is_outgrown or has_changed or is_old

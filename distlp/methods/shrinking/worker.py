@@ -1,0 +1,227 @@
+"""Moving a run between a rank's whole tile and the selection of its moving lines."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from distlp.kernels.cpu.backend import CpuBackend
+from distlp.kernels.cpu.lines import work_of
+from distlp.kernels.interface import Sum
+from distlp.linalg.tile import Tile
+from distlp.linalg.vectors import ANCHOR, BOUNDS, CANDIDATE, COST, ITERATE, NONE, PRECONDITIONER, Vector
+from distlp.methods import iterates
+from distlp.methods.halpern.vectors import IMAGE, KEPT, SLACK, SLACK_ANCHOR
+from distlp.methods.iterates import Snapshot
+from distlp.methods.scaling.pock_chambolle import DISTANCE, SCALE, derive_preconditioner
+from distlp.methods.shrinking.choice import choose
+from distlp.model.axis import Axis
+from distlp.model.pieces import Floats
+from distlp.partition.footprint import SelectionBytes, selection_bytes
+from distlp.runtime.shard import Shard
+from distlp.transforms.selection import Kept, Selection
+
+
+def count_work(tile: Tile) -> int:
+    return work_of(tile.entries, sum(space.length for space in tile))
+
+
+def _moving(shard: Shard) -> Selection:
+    assert shard.problem.moving is not None
+    return shard.problem.moving
+
+
+def _fitted(axis: Axis, is_factored: bool) -> tuple[Vector, ...]:
+    """The vectors that outlive a restart, beside the point."""
+    return DISTANCE, *KEPT[axis] * is_factored
+
+
+# Visits to the whole tile
+
+
+def leave(shard: Shard) -> None:
+    """Turn to the whole tile, with the selection's candidate and preconditioner."""
+    shard.pop()
+    for axis in Axis:
+        _moving(shard).scatter(axis, PRECONDITIONER)
+
+
+def share_iterates(shard: Shard) -> None:
+    """Give the whole tile the iterate and the anchor too."""
+    iterates.restart(_moving(shard).whole)
+    for axis in Axis:
+        _moving(shard).scatter(axis, ITERATE, ANCHOR)
+
+
+def reenter(shard: Shard) -> None:
+    shard.push(_moving(shard))
+
+
+# Choosing anew, at a restart
+
+
+def propose(shard: Shard, reaches: Sequence[float], *, is_factored: bool) -> float:
+    """Returns the work of a step on the lines that are chosen, or inf if they do not fit. Accept or decline them."""
+    rows = None
+    if shard.problem.moving:
+        rows = shard.problem.moving.kept[Axis.ROWS]
+        _hand_back(shard, is_factored)
+    return _select(shard, choose(shard.tile, reaches, rows))
+
+
+def _select(shard: Shard, kept: Sequence[Kept]) -> float:
+    shape = (selection := Selection(shard.tile, kept)).shape
+    shard.problem.moving = selection
+    return work_of(shape.entries, shape.major_lines + shape.minor_lines) if _allowance(shard) >= 0 else math.inf
+
+
+def _allowance(shard: Shard) -> float:
+    """The bytes that the selection's panels may keep in memory, or less than none if it does not fit."""
+    memory, needs = shard.problem.assignment.memory, _bytes(shard)
+    if memory.streams:
+        return memory.resident_bytes - memory.panel_bytes - needs.fixed
+    return math.inf if needs.peak <= memory.factor_bytes else -1.0
+
+
+def _bytes(shard: Shard) -> SelectionBytes:
+    return selection_bytes(_moving(shard).shape, shard.problem.assignment.threads)
+
+
+def accept(shard: Shard, *, is_factored: bool) -> None:
+    selection = _build(shard)
+    for axis in Axis:
+        selection.gather(axis, CANDIDATE, SCALE, *_fitted(axis, is_factored))
+        selection.tile[axis].allocate(PRECONDITIONER)
+    if is_factored:
+        _shift_slacks(selection, -1.0)
+    iterates.restart(selection.tile)
+    refit(shard, is_factored=is_factored)
+
+
+def _build(shard: Shard) -> Selection:
+    """A streamed tile gives all its memory to the selection."""
+    selection, assignment = _moving(shard), shard.problem.assignment
+    if assignment.memory.streams:
+        selection.whole[selection.whole.major_axis].arrange(allowance=0)
+    selection.build(CpuBackend(selection.shape, assignment.threads), _allowance(shard))
+    selection.tile.set_aside = _sums_set_aside(selection)
+    selection.tile.copied_bytes = 0 if assignment.memory.streams else _bytes(shard).stepping
+    shard.push(selection)
+    return selection
+
+
+def decline(shard: Shard, *, was_shrunk: bool, is_factored: bool) -> None:
+    drop(shard, reclaims_memory=was_shrunk)
+    iterates.restart(shard.tile)
+    if was_shrunk:
+        refit(shard, is_factored=is_factored)
+
+
+def expand(shard: Shard, *, is_factored: bool) -> None:
+    """Go on with the whole tile, from the same iterate and anchor."""
+    share_iterates(shard)
+    _hand_back(shard, is_factored)
+    drop(shard)
+    refit(shard, is_factored=is_factored)
+
+
+def drop(shard: Shard, *, reclaims_memory: bool = True) -> None:
+    """With the run on the whole tile, free the selection."""
+    _moving(shard).close()
+    tile, memory, shard.problem.moving = shard.tile, shard.problem.assignment.memory, None
+    if memory.streams and reclaims_memory:
+        tile[tile.major_axis].arrange(allowance=max(memory.resident_bytes - tile[tile.major_axis].given_up, 0))
+
+
+def _hand_back(shard: Shard, is_factored: bool) -> None:
+    selection = _moving(shard)
+    leave(shard)
+    if is_factored:
+        _shift_slacks(selection, 1.0)
+        _forget_images(selection.whole)
+    for axis in Axis:
+        selection.scatter(axis, *_fitted(axis, is_factored))
+    selection.close()
+
+
+def _forget_images(tile: Tile) -> None:
+    for space in tile:
+        space.allocate(IMAGE)
+        for part in space.parts(NONE, IMAGE):
+            part.vectors.image.fill(0.0)
+
+
+def refit(shard: Shard, *, is_factored: bool) -> None:
+    """Fit the preconditioner to the tile's lines, and guess the images and slacks of those that have come back."""
+    tile = shard.tile
+    derive_preconditioner(tile)
+    if not is_factored:
+        return
+    slacks = SLACK | SLACK_ANCHOR
+    for part in tile.A.multiply(Axis.ROWS, ANCHOR, reads=BOUNDS | IMAGE | slacks, writes=slacks):
+        lines, is_back = part.vectors, part.vectors.image == 0.0
+        nearest = tile[Axis.ROWS].domain.project(lines, lines.product)
+        np.copyto(lines.slack, nearest, where=is_back)
+        np.copyto(lines.slack_anchor, nearest, where=is_back)
+    for space in tile:
+        for part in space.parts(DISTANCE | PRECONDITIONER | IMAGE, IMAGE):
+            lines = part.vectors
+            np.divide(lines.distance, lines.preconditioner, out=lines.image, where=lines.image == 0.0)
+
+
+def _shift_slacks(selection: Selection, sign: float) -> None:
+    """The selection's rows lack the activities of the columns that are set aside."""
+    slacks = SLACK | SLACK_ANCHOR
+    if selection.held_activities:
+        for part, held in zip(selection.tile[Axis.ROWS].parts(slacks, slacks), selection.held_activities, strict=True):
+            part.vectors.slack[...] += sign * held
+            part.vectors.slack_anchor[...] += sign * held
+
+
+def _sums_set_aside(selection: Selection) -> Floats:
+    """What the columns that rest away from zero add to the objective, and to the size of x."""
+    sums, dot = np.zeros(len(Sum)), selection.whole.backend.dot
+    for part in selection.whole[Axis.COLS].parts(COST | CANDIDATE | PRECONDITIONER):
+        owned = slice(part.first_owned, None)
+        if (x := selection.held_values(Axis.COLS, part)[owned]).any():
+            terms = x * np.broadcast_to(part.vectors.cost, part.length)[owned]
+            sums[[Sum.PRIMAL_OBJECTIVE, Sum.DUAL_OBJECTIVE]] += terms.sum()
+            sums[Sum.OBJECTIVE_TERMS] += np.abs(terms).sum()
+            sums[Sum.PRIMAL_SIZE] += dot(x, x / part.vectors.preconditioner[owned])
+    return sums
+
+
+# Checkpoints
+
+
+def spread(shard: Shard, *, is_factored: bool) -> None:
+    """Put all that a checkpoint keeps in the whole tile. The slacks stay as the selection has them."""
+    selection = _moving(shard)
+    share_iterates(shard)
+    for axis in Axis:
+        selection.scatter(axis, PRECONDITIONER, *_fitted(axis, is_factored))
+        for part in selection.whole[axis].parts(NONE):
+            selection.whole.snapshots.put(Snapshot.MOVES, axis, part, selection.kept[axis].marks(part).astype(float))
+
+
+def propose_saved(shard: Shard) -> float:
+    """As `propose`, for the lines that were moving when the tile's checkpoint was written."""
+    tile, kept = shard.tile, [Kept(), Kept()]
+    for axis in Axis:
+        for part in tile[axis].parts(ANCHOR, CANDIDATE):
+            kept[axis].add(part, tile.snapshots.get(Snapshot.MOVES, axis, part) != 0.0)
+            part.vectors.candidate[...] = part.vectors.anchor
+    return _select(shard, kept)
+
+
+def accept_saved(shard: Shard, *, is_factored: bool) -> None:
+    selection = _build(shard)
+    for axis in Axis:
+        selection.gather(axis, CANDIDATE, ITERATE, ANCHOR, PRECONDITIONER, SCALE, *_fitted(axis, is_factored))
+
+
+def decline_saved(shard: Shard, *, is_factored: bool) -> None:
+    shard.problem.moving = None
+    if is_factored:
+        _forget_images(shard.tile)
+    refit(shard, is_factored=is_factored)

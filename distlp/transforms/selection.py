@@ -1,0 +1,174 @@
+"""The problem on some of a tile's rows and columns, with all others held at their candidate values.
+
+Every line stays on its rank and in its panel, so nothing is sent, and what was streamed can be streamed again.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial, reduce
+from operator import or_
+
+import numpy as np
+from numpy.typing import NDArray
+
+from distlp.kernels.interface import Array, Backend, Numbers, Product, TileShape
+from distlp.linalg.space import Space
+from distlp.linalg.tile import Tile
+from distlp.linalg.vectors import BOUNDS, CANDIDATE, COST, MATRIX, NONE, Part, Vector
+from distlp.model.axis import Axis
+from distlp.model.pieces import Floats, Indices
+from distlp.partition.buckets import squeezed
+
+
+class Kept:
+    """Some of the lines of a space, at a bit for each line. Parts are added in order."""
+
+    def __init__(self) -> None:
+        self._bits: dict[int, NDArray[np.uint8]] = {}
+        self.count = self.panels = 0
+
+    def add(self, part: Part, marks: NDArray[np.bool_]) -> None:
+        if count := int(np.count_nonzero(marks)):
+            self._bits[part.lines.start] = np.packbits(marks)
+            self.count, self.panels = self.count + count, self.panels + 1
+
+    def has_any(self, part: Part) -> bool:
+        return part.length > 0 and part.lines.start in self._bits
+
+    def marks(self, part: Part) -> NDArray[np.bool_]:
+        if not self.has_any(part):
+            return np.zeros(part.length, bool)
+        return np.unpackbits(self._bits[part.lines.start], count=part.length).view(bool)
+
+    def places(self, part: Part) -> Indices:
+        return np.flatnonzero(self.marks(part))
+
+    def numbers(self, part: Part) -> Numbers:
+        numbers, places = np.full(part.length, -1, np.int32), self.places(part)
+        numbers[places] = np.arange(places.size, dtype=np.int32)
+        return numbers
+
+    def in_space(self) -> Indices:
+        found = [first + np.flatnonzero(np.unpackbits(bits).view(bool)) for first, bits in self._bits.items()]
+        return np.concatenate([np.empty(0, np.int64), *found])
+
+
+class Selection:
+    """A `Transform`. All ranks that share a line must agree on whether it is kept."""
+
+    def __init__(self, whole: Tile, kept: Sequence[Kept]) -> None:
+        self.whole, self.kept = whole, kept
+        major, minor = kept[whole.major_axis], kept[whole.major_axis.other]
+        across = minor.numbers(whole.minor_part)
+        entries = sum(
+            whole.backend.count_entries(part.matrix, major.numbers(part), across)
+            for part in whole[whole.major_axis].parts(MATRIX)
+            if major.has_any(part)
+        )
+        self.shape = TileShape(whole.major_axis, major.count, minor.count, entries, major.panels)
+        self.held_activities: list[Floats] = []
+        """What the columns that are left out add to each part of the kept rows. It is empty if they are all zero."""
+
+    def build(self, backend: Backend, allowance: float) -> None:
+        """Make the tile, of whose panels so many bytes stay in memory. Its vectors but the data are yet to be set."""
+        whole, major = self.whole, self.whole.major_axis
+        are_held = np.array([self._holds_any(axis) for axis in Axis], float)
+        whole.ranks.communicator.all_reduce(are_held, largest=True)
+        spaces = [
+            self._space(axis, backend, allowance if axis is major else np.inf, bool(are_held[axis.other]))
+            for axis in Axis
+        ]
+        self.tile = Tile.of_stored_matrix(
+            backend,
+            major=spaces[major],
+            minor=spaces[major.other],
+            entries=self.shape.entries,
+            snapshots=whole.snapshots.empty_like(),
+            ranks=whole.ranks,
+        )
+
+    def _holds_any(self, axis: Axis) -> bool:
+        return any(self.held_values(axis, part).any() for part in self.whole[axis].parts(CANDIDATE))
+
+    def _places(self, axis: Axis, part: Part) -> Array:
+        return self.whole.backend.to_device(self.kept[axis].places(part))
+
+    def held_values(self, axis: Axis, part: Part) -> Array:
+        """The candidate on a part of the whole tile, with zero on the kept lines."""
+        values = part[CANDIDATE].copy()
+        values[self._places(axis, part)] = 0.0
+        return values
+
+    def _space(self, axis: Axis, backend: Backend, allowance: float, meets_held_lines: bool) -> Space:
+        whole, kept, is_major = self.whole, self.kept[axis], axis is self.whole.major_axis
+        space, first = whole[axis].empty_like(backend, partial(self._global_indices, axis), allowance), 0
+        across = self.kept[axis.other].numbers(whole.minor_part) if is_major else None
+        parts: Iterable[tuple[Part, list[Array]]] = whole.A.products(
+            axis, partial(self.held_values, axis.other), made_from=CANDIDATE, kinds=[Product.PLAIN], reads=COST | BOUNDS
+        )
+        if not meets_held_lines:
+            parts = ((part, []) for part in whole[axis].parts(COST | BOUNDS | MATRIX))
+        for part, products in parts:
+            if not self._has_part(axis, part):
+                continue
+            places, vectors, matrix = kept.places(part), part.vectors, []
+            on_device = whole.backend.to_device(places)
+            cost, lower, upper, *held = (
+                whole.backend.to_host(each[on_device] if each.size == part.length else each.copy())
+                for each in (vectors.cost, vectors.lower, vectors.upper, *products)
+            )
+            if held and axis is Axis.ROWS:
+                self.held_activities.append(held[0])
+                lower, upper = lower - held[0], upper - held[0]
+            elif held:
+                cost = cost - held[0]
+            if across is not None:
+                entries = whole.backend.copy_entries(part.matrix, kept.numbers(part), across, self.shape.minor_lines)
+                matrix = [space.hold(MATRIX, array) for array in backend.pack(entries)]
+            frame = part.frame_of(places, first, backend)
+            space.add(frame, [squeezed(each) for each in (cost, lower, upper)], matrix)
+            first = frame.lines.stop
+        space.arrange()
+        return space
+
+    def _global_indices(self, axis: Axis, lines: Indices) -> Indices:
+        return self.whole[axis].global_indices(self.kept[axis].in_space()[lines])
+
+    def _has_part(self, axis: Axis, part: Part) -> bool:
+        """A panel of which no line is kept is left out."""
+        return axis is not self.whole.major_axis or self.kept[axis].has_any(part)
+
+    def pairs(self, axis: Axis, wholes: Iterable[Part], selected: Iterable[Part]) -> Iterator[tuple[Part, Array, Part]]:
+        """Each part of the whole tile, the places of its kept lines, and the part that those make."""
+        for part, small in zip((part for part in wholes if self._has_part(axis, part)), selected, strict=True):
+            yield part, self._places(axis, part), small
+
+    def gather(self, axis: Axis, *vectors: Vector) -> None:
+        """Copy these vectors from the whole tile."""
+        names = reduce(or_, vectors)
+        self.tile[axis].allocate(*vectors)
+        for part, places, small in self.pairs(axis, self.whole[axis].parts(names), self.tile[axis].parts(NONE, names)):
+            for vector in vectors:
+                small[vector][...] = part[vector][places]
+
+    def scatter(self, axis: Axis, *vectors: Vector) -> None:
+        """Copy these vectors into the whole tile."""
+        names = reduce(or_, vectors)
+        self.whole[axis].allocate(*vectors)
+        for part, places, small in self.pairs(axis, self.whole[axis].parts(names, names), self.tile[axis].parts(names)):
+            for vector in vectors:
+                part[vector][places] = small[vector]
+
+    def apply(self, tile: Tile) -> Tile:
+        return self.tile
+
+    def undo(self, transformed: Tile) -> None:
+        """The tile stays as it is until `close`, so the selection may be applied again."""
+        for axis in Axis:
+            self.scatter(axis, CANDIDATE)
+
+    def close(self) -> None:
+        if tile := vars(self).pop("tile", None):
+            for space in tile:
+                space.close()
+            tile.backend.close()
+        self.held_activities = []
