@@ -1,12 +1,10 @@
 """A rank's tile of a problem: two spaces, and the operator between them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from distlp.kernels.interface import Backend, Sum
+from distlp.kernels.interface import Backend
 from distlp.linalg.communicator import Ranks
 from distlp.linalg.operator import Operator, StoredMatrix
 from distlp.linalg.snapshots import Snapshots
@@ -14,6 +12,13 @@ from distlp.linalg.space import Space
 from distlp.linalg.vectors import NONE, Part
 from distlp.model.axis import Axis
 from distlp.model.pieces import Floats
+
+
+class SetAside(NamedTuple):
+    sums: Floats
+    """What the lines that stand still would add to the sums of a check."""
+    copied_bytes: float
+    """What the copy of the moving lines has taken of the memory that a factor could have."""
 
 
 @dataclass
@@ -28,10 +33,8 @@ class Tile:
     ranks: Ranks
     metric: Any = None
     """What a method's steps need beyond vectors, or None."""
-    set_aside: Floats = field(default_factory=lambda: np.zeros(len(Sum)))
-    """What the lines that it lacks, and that stand still, would add to the sums of a check."""
-    copied_bytes: float = 0.0
-    """If it is a copy of part of another tile, what it has taken of the memory that a factor could have."""
+    set_aside: SetAside | None = None
+    """For the moving lines of a larger tile, what it needs to know of the others."""
 
     @classmethod
     def of_stored_matrix(

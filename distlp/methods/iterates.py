@@ -66,4 +66,4 @@ def measure(tile: Tile) -> Floats:
     for axis in Axis:
         for part in tile.A.multiply(axis, CANDIDATE, reads=_MEASURED, writes=PRODUCT):
             tile.backend.measure(axis, part.vectors.operands, part.first_owned)
-    return tile.backend.take_sums() + tile.set_aside
+    return tile.backend.take_sums() + (tile.set_aside.sums if tile.set_aside else 0.0)

@@ -3,6 +3,7 @@
 import logging
 from dataclasses import dataclass
 from operator import add
+from typing import NamedTuple
 
 from distlp.methods.halpern import images, metric
 from distlp.methods.halpern.fitted_steps import Mixture, mixture
@@ -42,6 +43,14 @@ class FactoringState:
     """The same under an exact factor."""
 
 
+class _Size(NamedTuple):
+    work: int
+    """That of a step on all tiles."""
+    tiles: int
+    """How many have entries."""
+    is_shrunk: bool
+
+
 def is_diverging(kkt: KktResiduals) -> bool:
     """Whether the dual objective has run far above the primal one, as it does along a Farkas ray."""
     return kkt.dual_objective > _DIVERGED * (abs(kkt.objective) + kkt.expected_objective)
@@ -71,10 +80,9 @@ class Factoring:
         return ErrorDecay(0.2, 0.5, 0.1, shortest_interval=_SHORTEST_EPOCH, counts_from=self._state.since or 0)
 
     @property
-    def _work(self) -> tuple[int, int]:
-        """The work of a step on all tiles, and how many tiles have entries."""
-        work, tiles = self._executor.reduce(add_each, metric.count_work)
-        return work, max(tiles, 1)
+    def _size(self) -> _Size:
+        work, tiles, shrunk = self._executor.reduce(add_each, metric.count_work)
+        return _Size(work, max(tiles, 1), bool(shrunk))
 
     def is_due(self, steps: int, kkt: KktResiduals) -> bool:
         """Whether to fit the images at this restart."""
@@ -82,7 +90,7 @@ class Factoring:
             return self._plan.metric != "diagonal"
         if steps < max(_STEPS_FOR_RAYS if is_diverging(kkt) else _FIRST_STEPS, self._state.next_try):
             return False
-        return steps >= _FIRST_STEPS * (1 + _OVERHEAD / (self._work[0] + _DIAGONAL_OVERHEAD))
+        return steps >= _FIRST_STEPS * (1 + _OVERHEAD / (self._size.work + _DIAGONAL_OVERHEAD))
 
     def measure(self, epoch_length: int, tau: float) -> None:
         self._executor.on_tiles(images.measure_images, epoch_length, tau, self._plan.spare_bytes)
@@ -111,12 +119,12 @@ class Factoring:
         """Factor the metric for the epoch that begins, and keep the factor if it is likely to pay."""
         if not self.is_on:
             return
-        report, state, work = self._factor(), self._state, self._work[0]
+        report, state, (work, _, is_shrunk) = self._factor(), self._state, self._size
         gain = state.load / (state.exact + max(state.load - report.energy, 0.0))
         logger.debug("after %d steps, the factor promises %.1f times fewer", steps, gain)
         pays = factor_pays(gain=gain, elimination=report.elimination / work, substitution=report.substitution / work)
-        # On a small tile, the calls cost more than any factor.
-        if self._plan.metric == "auto" and not pays and work > _OVERHEAD:
+        # On a small problem, the calls cost more than any factor.
+        if self._plan.metric == "auto" and not pays and (work > _OVERHEAD or is_shrunk):
             self._give_up(steps)
             self._executor.on_tiles(metric.clear)
 
@@ -126,7 +134,7 @@ class Factoring:
             self._factor()
 
     def _factor(self) -> metric.FitReport:
-        (work, tiles), self._is_fitted = self._work, True
+        (work, tiles, _), self._is_fitted = self._size, True
         limits = metric.Limits(_DROPPED * self._state.exact / (work + _OVERHEAD), work / tiles, self._plan.spare_bytes)
         return metric.FitReport(*self._executor.reduce(add_each, metric.fit, limits))
 

@@ -94,9 +94,9 @@ class FactoredMetric:
         self.backend.on_threads(kernel, threads, rows, *arguments, threads=threads)
 
 
-def count_work(tile: Tile) -> tuple[int, bool]:
-    """What a step on the tile costs, in entries, and whether it has any."""
-    return work_of(tile.entries, sum(space.length for space in tile)), tile.entries > 0
+def count_work(tile: Tile) -> tuple[int, bool, bool]:
+    """What a step on the tile costs, in entries; whether it has any; and whether lines have been set aside."""
+    return work_of(tile.entries, sum(space.length for space in tile)), tile.entries > 0, tile.set_aside is not None
 
 
 def clear(tile: Tile) -> None:
@@ -111,7 +111,7 @@ def fit(tile: Tile, limits: Limits) -> FitReport:
     # The dense parts take about as long as a step, and the border's traffic is far below that.
     dense = max(int((12 * limits.tile_work) ** (1 / 3)), 100)
     most_shared = int(np.clip(np.sqrt(limits.tile_work / 32), 64, 1024))
-    most_bytes = max(limits.most_bytes - tile.copied_bytes, 0.0)
+    most_bytes = max(limits.most_bytes - (tile.set_aside.copied_bytes if tile.set_aside else 0.0), 0.0)
     heavy = heavy_graph(tile, limits.least_energy * _HEAVY, int(min(most_bytes / _EDGE_BYTES, 2**31)), most_shared)
     border, row_count, size = heavy.border, heavy.lines[Axis.ROWS].size, heavy.energies.size
     rows, columns = slice(row_count), slice(row_count, None)

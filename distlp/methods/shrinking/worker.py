@@ -8,7 +8,7 @@ import numpy as np
 from distlp.kernels.cpu.backend import CpuBackend
 from distlp.kernels.cpu.lines import work_of
 from distlp.kernels.interface import Sum
-from distlp.linalg.tile import Tile
+from distlp.linalg.tile import SetAside, Tile
 from distlp.linalg.vectors import ANCHOR, BOUNDS, CANDIDATE, COST, ITERATE, NONE, PRECONDITIONER, Vector
 from distlp.methods import iterates
 from distlp.methods.halpern.vectors import IMAGE, KEPT, SLACK, SLACK_ANCHOR
@@ -104,8 +104,8 @@ def _build(shard: Shard) -> Selection:
     if assignment.memory.streams:
         selection.whole[selection.whole.major_axis].arrange(allowance=0)
     selection.build(CpuBackend(selection.shape, assignment.threads), _allowance(shard))
-    selection.tile.set_aside = _sums_set_aside(selection)
-    selection.tile.copied_bytes = 0 if assignment.memory.streams else _bytes(shard).stepping
+    copied_bytes = 0 if assignment.memory.streams else _bytes(shard).stepping
+    selection.tile.set_aside = SetAside(_sums_set_aside(selection), copied_bytes)
     shard.push(selection)
     return selection
 
