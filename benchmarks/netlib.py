@@ -69,8 +69,10 @@ def main() -> None:
     parser.add_argument("--tol", type=float, default=1e-4)
     parser.add_argument("--units", nargs="+", choices=UNITS, default=list(UNITS))
     parser.add_argument("--method", default="halpern")
+    parser.add_argument("--presolve", default="auto")
     arguments = parser.parse_args()
     options = {"tol": arguments.tol, "iteration_limit": arguments.steps, "method": arguments.method, "threads": 1}
+    options["presolve"] = arguments.presolve
     models = {
         name: (lp, simplex_optimum(path))
         for name, path in models_in(arguments.folder).items()

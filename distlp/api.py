@@ -84,7 +84,7 @@ def solve(
             With "off", no row or column is ever set aside.
         method: "halpern", or "pdlp" for the classic method with averaging and an adaptive step size.
         metric: "factored" takes far fewer steps on many LPs, but dearer ones; "auto" uses it on CPUs where it pays.
-        presolve: By HiGHS, in this process. "auto" does it where much is plainly removable.
+        presolve: Remove plainly needless rows and columns first. "auto" does so where there are enough.
         crossover: Go on to a vertex and its basis, by HiGHS on this machine.
         checkpoint: A directory or URL that all workers see. The solve resumes from it, and outlasts lost workers.
             Ctrl-C and SIGTERM then write a checkpoint and return the best point.

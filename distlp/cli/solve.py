@@ -54,7 +54,11 @@ EXIT_CODES = {
     help="Solve on a few columns at a time, and price the rest. With off, no line is ever set aside.",
 )
 @click.option(
-    "--presolve", type=click.Choice(SWITCHES), default="auto", show_default=True, help="By HiGHS, in this process."
+    "--presolve",
+    type=click.Choice(SWITCHES),
+    default="auto",
+    show_default=True,
+    help="Remove needless rows and columns.",
 )
 @click.option("--method", type=click.Choice(METHODS), default="halpern", show_default=True, help="The iteration.")
 @click.option(

@@ -32,14 +32,17 @@ class Product(IntEnum):
     PLAIN = 0  # sum of a v
     ABS_SUM = 1  # sum of |a v|
     ABS_MAX = 2  # largest |a v|
-    VOTE = 3  # 2 for each |a v| that reaches the line's floor, and -1 for each other one that is not zero
-    FOURTH_ROOT = 4  # sum of |a|^(1/4) |v|, without the terms below the line's floor
-    EIGHTH_ROOT = 5
-    SIXTEENTH_ROOT = 6
+    RATIO_MAX = 3  # largest |v / a|, of the entries that are not zero
+    OF_POSITIVE = 4  # sum of a v over the positive entries, where v may be infinite
+    OF_NEGATIVE = 5
+    VOTE = 6  # 2 for each |a v| that reaches the line's floor, and -1 for each other one that is not zero
+    FOURTH_ROOT = 7  # sum of |a|^(1/4) |v|, without the terms below the line's floor
+    EIGHTH_ROOT = 8
+    SIXTEENTH_ROOT = 9
 
     @property
     def is_maximum(self) -> bool:
-        return self is Product.ABS_MAX
+        return self in (Product.ABS_MAX, Product.RATIO_MAX)
 
     @property
     def square_roots(self) -> int:

@@ -129,6 +129,13 @@ class Space:
         if has_changed:
             self.arrange()
 
+    def release(self, vectors: VectorSet) -> None:
+        """Free vectors that were allocated."""
+        self._allocated = [each for each in self._allocated if not each <= vectors]
+        for panel in self._panels:
+            panel.slots = [slot for slot in panel.slots if slot.name not in vectors]
+        self.arrange()
+
     def rename(self, old: Vector, new: Vector) -> None:
         """Hand a vector's memory and values over to another name, so that any use of the old one fails."""
         self._allocated = [new if each == old else each for each in self._allocated if each != new]

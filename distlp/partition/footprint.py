@@ -10,6 +10,7 @@ from distlp.kernels.interface import TileShape
 from distlp.linalg.vectors import STATE_VECTORS
 from distlp.model.axis import Axis
 from distlp.model.pieces import Indices
+from distlp.options import Device
 from distlp.partition.sizes import Partition
 
 if TYPE_CHECKING:
@@ -78,11 +79,11 @@ class SelectionBytes(NamedTuple):
     peak: int
 
 
-def selection_bytes(shape: TileShape, threads: int) -> SelectionBytes:
+def selection_bytes(shape: TileShape, device: Device, threads: int) -> SelectionBytes:
     """What a copy of some of a tile's lines takes, with a factor's vectors. Its temporaries are not counted twice."""
     strategy, line = choose_strategy(shape, threads), 8 * (STATE_VECTORS + 4 + _FACTOR_VECTORS)
     copies, rows = (
-        1 if strategy.is_one_pass else 2,
+        1 if strategy.is_one_pass and device == Device.CPU else 2,
         shape.major_lines if shape.major is Axis.ROWS else shape.minor_lines,
     )
     fixed = (line + 8 * (strategy.threads - 1)) * shape.minor_lines + 8 * rows

@@ -26,6 +26,7 @@ _BATCH_RECORD_BYTES, _LONGEST_BATCH = 96, 8 * PIECE_LENGTH
 _SPOOL_FRACTION = 0.04
 _SPOOLED_LINE_BYTES = 48  # the best point, and five more vectors in polishing or for the result
 _FACTOR_LINE_BYTES = 64  # up to four vectors, and as many temporaries
+_COPIED_FIXED = 3  # the tile's, the copy's, and room for panels
 _BOTH_SPOOLS = 2 * _SPOOL_FRACTION
 
 
@@ -86,8 +87,12 @@ def plan_memory(
     limits: list[int],
     held: list[float],
     gpus: list[DeviceMemory] | None,
+    is_copied: bool = False,
 ) -> list[MemoryPlan]:
-    """A plan for each rank. `held` is what a rank's slice of the input occupies already."""
+    """A plan for each rank. `held` is what a rank's slice of the input occupies already.
+
+    A tile that `is_copied` by presolve is streamed if that alone leaves room for the copy.
+    """
     entries, major, minor = partition.entries, partition.lines[partition.major], partition.lines[partition.major.other]
     ranks, least_panel = entries.size, least_panel_bytes(partition)
     # The size of the pieces that a rank handles at one time, which in a small problem are small too.
@@ -96,6 +101,12 @@ def plan_memory(
     )
     available = (np.array(limits) - RUNTIME_BYTES - transit) / (1 + _BOTH_SPOOLS)
     stepping, peak = cpu_bytes(partition, traits, max(threads))
+    # The minor axis's state and data, an accumulator for each further thread, and three temporaries.
+    fixed = 8 * minor * (STATE_VECTORS + traits.data_vectors[partition.major.other] + np.array(threads) - 1 + 3)
+    fixed += index_bytes(partition)
+    streamed = fixed + max(least_panel, _BATCH_RECORD_BYTES * PIECE_LENGTH)
+    if is_copied and (np.maximum(streamed, _COPIED_FIXED * fixed) <= available).all():
+        peak = peak + stepping + 2 * _FACTOR_LINE_BYTES * (major + minor)
     if (peak <= available).all() and all(gpu.holds_the_tile for gpu in gpus or []):
         # A working set leaves most of the tile's state untouched.
         spare = available - stepping + 8 * (STATE_VECTORS - 1) * major
@@ -109,10 +120,7 @@ def plan_memory(
             for r in range(ranks)
         ]
 
-    # The minor axis's state and data, an accumulator for each further thread, and three temporaries.
-    fixed = 8 * minor * (STATE_VECTORS + traits.data_vectors[partition.major.other] + np.array(threads) - 1 + 3)
-    fixed += index_bytes(partition)
-    least = np.minimum(peak, fixed + max(least_panel, _BATCH_RECORD_BYTES * PIECE_LENGTH))
+    least = np.minimum(peak, streamed)
     tightest = int((least - available).argmax())
     needed = transit[tightest] + least[tightest] * (1 + _BOTH_SPOOLS)
     require_memory(limits[tightest], needed, "each worker of this solve" if ranks > 1 else "this solve")

@@ -31,11 +31,17 @@ class Resources:
         )
 
     def memory_plans(
-        self, partition: Partition, traits: StorageTraits, delivered: float, gpus: list[DeviceMemory] | None = None
+        self,
+        partition: Partition,
+        traits: StorageTraits,
+        delivered: float,
+        gpus: list[DeviceMemory] | None = None,
+        *,
+        is_copied: bool = False,
     ) -> list[MemoryPlan]:
         """`delivered` is the bytes that were sent to each rank."""
         held = [min(delivered, DELIVERED_FRACTION * limit) for limit in self.memory]
-        return plan_memory(partition, traits, self.threads, self.memory, held, gpus)
+        return plan_memory(partition, traits, self.threads, self.memory, held, gpus, is_copied)
 
 
 def prepare_scratch(executor: Executor, folder: str | None, byte_counts: list[int]) -> None:

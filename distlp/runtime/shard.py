@@ -58,12 +58,17 @@ class LocalProblem:
     loader: TileLoader
     spool: Spool
     tile: Tile
+    memory: MemoryPlan
+    """The assignment's, or what is left of it for a presolved problem."""
     transformed: list[tuple[Transform, Tile]] = field(default_factory=list)
     """The problems made from it, each from the one before."""
     delivered_start: list[list[Held]] = field(default_factory=list)
     is_warm: bool = False
     """Whether the iterate is a start that the user gave."""
     holds_ray: bool = False
+    reducing: Any = None
+    """What presolve has done, for postsolve to undo."""
+    reduced: Selection | None = None
     moving: Selection | None = None
     """The selection of the lines that are not set aside."""
     working_set: Any = None
@@ -155,7 +160,7 @@ class Shard:
             self._open.callback(spool.close)
             fingerprinted = FingerprintedSlice(self.input)
             tile = loader.load(fingerprinted if assignment.fingerprints else self.input, spool, self._open)
-        self._problem = LocalProblem(assignment, loader, spool, tile)
+        self._problem = LocalProblem(assignment, loader, spool, tile, memory)
         if working_set_bytes is None or not assignment.memory.streams:
             tile[tile.major_axis].arrange()
         else:
@@ -226,8 +231,8 @@ class Shard:
         if was_loaded := self._problem is not None:
             self.tile.backend.close()
             self.problem.tile.backend.close()
-            if self.problem.moving:
-                self.problem.moving.close()
+            for selection in filter(None, (self.problem.moving, self.problem.reduced)):
+                selection.close()
         self._open.close()
         self._problem = self._input = self.clustering = self.directory = None
         if was_loaded:

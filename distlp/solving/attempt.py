@@ -10,12 +10,11 @@ from distlp.messages.progress import Phase
 from distlp.methods import iterates
 from distlp.methods.certificates.coordinator import is_exact
 from distlp.methods.driver import Context, solve_tiles
+from distlp.methods.presolve.coordinator import FEWEST_ENTRIES, solve_presolved
 from distlp.methods.scaling.coordinator import precondition
 from distlp.methods.state import DIAGONAL, MetricPlan, SolveState
 from distlp.methods.termination.kkt import IterationStats, KktResiduals
-from distlp.methods.working_set.sizing import ProblemSize, wants_working_set
 from distlp.model.arrays import Arrays
-from distlp.model.axis import Axis
 from distlp.model.norms import Norms
 from distlp.model.pieces import Floats, Source
 from distlp.options import Device, Options
@@ -25,13 +24,14 @@ from distlp.runtime.partitioning import Partitioner
 from distlp.runtime.shard import Shard
 from distlp.solving import reporting, result_vectors
 from distlp.solving.cancellation import Cancellation
+from distlp.solving.devices import free_device_bytes
 from distlp.solving.distribution import DistributedProblem, distribute
 from distlp.solving.record import Record
 from distlp.solving.warm_start import WarmStart
 from distlp.storage.sources import is_dataset
 from distlp.system.budget import Budget
 from distlp.system.memory import RUNTIME_BYTES, format_bytes, machine_limit
-from distlp.transforms import highs, presolve
+from distlp.transforms import highs
 
 if TYPE_CHECKING:
     from distlp.methods.working_set.coordinator import WorkingSetMethod
@@ -57,20 +57,16 @@ class Attempt:
         """Solve, and leave the answer as the tiles' candidate."""
         executor, record, stats = self.executor, self.record, IterationStats.before_start()
         record.basis = record.exact_ray = None
-        whole, presolves = self._load_whole()
-        if whole and presolves:
-            stats = self._solve_reduced(whole)
-        # A problem that presolve can hold loads quickly, so a stop waits for that and gets a point.
-        resumed = self._resume()
-        problem, state = resumed or (self._load(self.source, self.options, self.start, cancellable=not presolves), None)
+        whole = self._load_whole() if self.options.crossover else None
+        problem, state = self._resume() or (self._load(self.options, self.start, cancellable=True), None)
         record.header, record.nnz = problem.header, problem.size.nnz
         record.partition = problem.partition.kind
         if problem.crossed:
             status, message = Status.PRIMAL_INFEASIBLE, reporting.export_crossing(executor, problem.crossed)
         else:
             context = self._context(problem, state or SolveState(self.options.method))
-            problem, status, stats = self._iterate(problem, self.source, context, stats)
-            if whole and self.options.crossover and status is Status.OPTIMAL:
+            problem, status, stats = self._iterate(problem, context)
+            if whole and status is Status.OPTIMAL:
                 with self.budget.stopwatch(Phase.CROSSOVER):
                     stats = self._cross_over(whole, context, stats)
             if status in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE):
@@ -81,50 +77,33 @@ class Attempt:
         record.grid, record.workers = problem.partition.shape, self._worker_loads(problem)
         return problem, record.result(status, stats, message)
 
-    def _load_whole(self) -> tuple[Arrays | None, bool]:
-        """The problem in this process, if HiGHS is to have it; and whether to presolve it."""
-        options, is_local = self.options, self.executor.is_local
-        is_fresh = self.start is None and self.checkpoints is None
-        if options.presolve == "on" and not is_fresh:
-            logger.warning("there is no presolve with a warm start or with checkpoints, which are of the original")
-        demanded = "crossover" if options.crossover else "presolve" if options.presolve == "on" and is_fresh else None
-        considered = options.presolve == "auto" and is_fresh and is_local and not is_dataset(self.source)
-        if not (demanded or considered):
-            return None, False
-        limit = (options.memory_limit if is_local else None) or machine_limit()
-        available = limit - RUNTIME_BYTES
+    def _load_whole(self) -> Arrays:
+        """The problem in this process, for HiGHS."""
+        limit = (self.options.memory_limit if self.executor.is_local else None) or machine_limit()
         with self.budget.stopwatch(Phase.LOADING):
-            self.source, whole = highs.load_whole(
-                self.source, available if demanded else min(available, presolve.AUTO_BYTES)
-            )
+            whole = highs.load_whole(self.source, limit - RUNTIME_BYTES)
         if whole is None:
-            if demanded:
-                raise InputError(
-                    f"{demanded} needs the whole problem in one process, at about {highs.ENTRY_BYTES} bytes a nonzero "
-                    f"and {highs.LINE_BYTES} a row or column, and it does not fit in {format_bytes(limit)}; "
-                    f"solve without {demanded}"
-                )
-            return None, False
-        if considered and not wants_working_set(
-            options.working_set, options.grid, ProblemSize(whole.header.rows, whole.header.cols, whole.nnz)
-        ):
-            return whole, presolve.looks_worthwhile(whole)
-        return whole, options.presolve == "on" and is_fresh
+            raise InputError(
+                f"crossover needs the whole problem in one process, at about {highs.ENTRY_BYTES} bytes a nonzero "
+                f"and {highs.LINE_BYTES} a row or column, and it does not fit in {format_bytes(limit)}; "
+                "solve without crossover"
+            )
+        if not is_dataset(self.source):  # a pipe cannot be read again
+            self.source = whole
+        return whole
 
-    def _load(
-        self, source: Source, options: Options, start: WarmStart | None, *, cancellable: bool
-    ) -> DistributedProblem:
+    def _load(self, options: Options, start: WarmStart | None, *, cancellable: bool) -> DistributedProblem:
         """Distribute the problem. An interrupt or the time limit cuts that short only if it `cancellable`."""
         self.cancellation.is_enabled, fingerprints = cancellable, self.checkpoints is not None
         with self.budget.stopwatch(Phase.LOADING):
             problem = distribute(
                 self.executor,
-                source,
+                self.source,
                 options,
                 self.device,
                 start,
                 fingerprints=fingerprints,
-                partitioner=self.partitioner if source is self.source else None,
+                partitioner=self.partitioner,
             )
         self.cancellation.is_enabled = False
         self.record.start_solving()
@@ -170,51 +149,42 @@ class Attempt:
 
         return WorkingSetMethod(context, problem.size, self.device, problem.fits)
 
+    def _presolves(self, problem: DistributedProblem) -> bool:
+        choice, obstacle = self.options.presolve, None
+        if self.start or self.checkpoints:
+            obstacle = "a warm start or with checkpoints, which are of the original"
+        elif problem.working_set_bytes is not None:
+            obstacle = "a working set; turn that off to have it"
+        if choice == "on" and obstacle:
+            logger.warning("there is no presolve with %s", obstacle)
+        return not obstacle and (choice == "on" or (choice == "auto" and problem.size.nnz >= FEWEST_ENTRIES))
+
     def _iterate(
-        self, problem: DistributedProblem, source: Source, context: Context, stats: IterationStats
+        self, problem: DistributedProblem, context: Context
     ) -> tuple[DistributedProblem, Status, IterationStats]:
-        weight, status = self.start.weight if self.start else None, None
+        weight, status, stats = self.start.weight if self.start else None, None, IterationStats.before_start()
         with self.budget.stopwatch(Phase.RESTARTS):
-            if problem.working_set_bytes is not None and (context.state.working_set or not context.state.current):
+            if self._presolves(problem):
+                free, is_asked = free_device_bytes(self.executor, self.device), self.options.presolve == "on"
+                status, stats = solve_presolved(context, problem.size, free, is_asked=is_asked)
+                self.record.presolved, weight = stats.kkt.is_finite, stats.primal_weight or None
+            elif problem.working_set_bytes is not None and (context.state.working_set or not context.state.current):
                 method = self._working_set_method(problem, context)
                 status, stats = method.run(stats, weight)
                 self.record.pricing_passes += method.passes
                 if status is None and self.device != Device.CPU:
-                    problem = self._move_to_device(source)
+                    problem = self._move_to_device()
             if status is None:
                 status, stats = solve_tiles(context, stats, weight)
         return problem, status, stats
 
-    def _move_to_device(self, source: Source) -> DistributedProblem:
+    def _move_to_device(self) -> DistributedProblem:
         """Load all columns again, now on the GPUs, and keep the iterate."""
         self.executor.on_tiles(iterates.start)
         self.executor.run(Shard.keep_only_solution)
-        problem = self._load(source, replace(self.options, working_set="off"), None, cancellable=False)
+        problem = self._load(replace(self.options, working_set="off"), None, cancellable=False)
         self.executor.run(Shard.start_from_kept_solution)
         return problem
-
-    def _solve_reduced(self, original: Arrays) -> IterationStats:
-        """Presolve, solve, and leave the postsolved point as the start. Returns the steps that were taken."""
-        record, stats = self.record, IterationStats.before_start()
-        record.header, record.nnz, self.cancellation.is_enabled = original.header, original.nnz, False
-        record.start_solving()
-        with self.budget.stopwatch(Phase.PRESOLVE):
-            reduction = presolve.Reduction.of(original, self.budget)
-        if reduction is None:
-            return stats
-        problem = self._load(reduction.problem, self.options, None, cancellable=False)
-        if problem.crossed:
-            return stats
-        context = self._context(problem, SolveState(self.options.method))
-        context = replace(context, original_norms=reduction.norms)
-        problem, status, stats = self._iterate(problem, reduction.problem, context, stats)
-        if status not in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE, Status.NUMERICAL_ERROR):
-            with self.budget.stopwatch(Phase.PRESOLVE):
-                point = result_vectors.InMemory(self.executor, problem.header)
-                original_point = reduction.postsolve(point(Axis.COLS), point(Axis.ROWS))
-                self.start = original_point and WarmStart(None, original_point, stats.primal_weight or None)
-        record.presolved = self.start is not None
-        return replace(IterationStats.before_start(), iterations=stats.iterations, restarts=stats.restarts)
 
     def _resume(self) -> tuple[DistributedProblem, SolveState] | None:
         if self.checkpoints is None:
@@ -229,7 +199,7 @@ class Attempt:
                 options = replace(options, working_set="on", grid=None)
             elif self.device != Device.CPU:
                 options = replace(options, working_set="off")
-            problem = self._load(self.source, options, None, cancellable=True)
+            problem = self._load(options, None, cancellable=True)
             method = self._working_set_method(problem, self._context(problem, state))
             if problem.working_set_bytes is not None and not state.working_set:
                 method.give_up()

@@ -80,7 +80,9 @@ def distribute(
         def plan(partition: Partition) -> list[MemoryPlan]:
             assert partitioner.histogram is not None
             gpus = device_memories(executor, device, partition, partitioner.histogram, traits)
-            return resources.memory_plans(partition, traits, delivered / ranks, gpus)
+            return resources.memory_plans(
+                partition, traits, delivered / ranks, gpus, is_copied=options.presolve == "on"
+            )
 
         partition, planned = first_that_fits(choices, plan)
         if isinstance(planned, InputError):

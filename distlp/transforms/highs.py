@@ -2,14 +2,12 @@
 
 import math
 import threading
-from collections.abc import Callable, Iterator
-from itertools import chain
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from distlp.model.arrays import Arrays
-from distlp.model.norms import Norms
 from distlp.model.pieces import Entries, Header, Piece, Source
 from distlp.storage.sources import is_dataset, naming_culprits
 from distlp.system.budget import Budget
@@ -20,38 +18,22 @@ _LARGEST = ENTRY_BYTES * 2**30  # HiGHS counts in 32 bits
 _WAKE_SECONDS = 0.1
 
 
-class _PartlyRead:
-    """A source whose first reading goes on where `load_whole` left off."""
-
-    def __init__(self, source: Source, first_reading: Iterator[Piece]) -> None:
-        self._source, self._readings = source, [first_reading]
-
-    def pieces(self) -> Iterator[Piece]:
-        return self._readings.pop() if self._readings else self._source.pieces()
-
-
-def load_whole(source: Source, available: float) -> tuple[Source, Arrays | None]:
-    """The problem in memory, if HiGHS can work on it within `available` bytes; and the source to load it from."""
+def load_whole(source: Source, available: float) -> Arrays | None:
+    """The problem in memory, if HiGHS can work on it within `available` bytes."""
     available = min(available, _LARGEST)
     if isinstance(source, Arrays) or is_dataset(source):
         if ENTRY_BYTES * source.nnz + LINE_BYTES * (source.header.rows + source.header.cols) > available:
-            return source, None
+            return None
         with naming_culprits(source):
-            return source, source if isinstance(source, Arrays) else Arrays.collect(source.pieces())
+            return source if isinstance(source, Arrays) else Arrays.collect(source.pieces())
     read: list[Piece] = []
-    for piece in (pieces := source.pieces()):
+    for piece in source.pieces():
         read.append(piece)
         if not isinstance(piece, Header):
             available -= ENTRY_BYTES * piece.value.size if isinstance(piece, Entries) else LINE_BYTES * piece.index.size
         if available < 0:
-            return _PartlyRead(source, chain((read.pop(0) for _ in range(len(read))), pieces)), None
-    arrays = Arrays.collect(read)
-    return arrays, arrays
-
-
-def norms_of(problem: Arrays) -> Norms:
-    b = np.maximum(*(np.where(np.isfinite(v), np.abs(v), 0.0) for v in (problem.row_lower, problem.row_upper)))
-    return Norms(math.sqrt(np.square(b).sum()), math.sqrt(np.square(problem.c).sum()))
+            return None
+    return Arrays.collect(read)
 
 
 def highs_with(problem: Arrays, **options: Any) -> Any:

@@ -6,6 +6,7 @@ Every line stays on its rank and in its panel, so nothing is sent, and what was 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial, reduce
 from operator import or_
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,10 +14,19 @@ from numpy.typing import NDArray
 from distlp.kernels.interface import Array, Backend, Numbers, Product, TileShape
 from distlp.linalg.space import Space
 from distlp.linalg.tile import Tile
-from distlp.linalg.vectors import BOUNDS, CANDIDATE, COST, MATRIX, NONE, Part, Vector
+from distlp.linalg.vectors import CANDIDATE, COST, LOWER, MATRIX, NONE, UPPER, Part, Vector
 from distlp.model.axis import Axis
 from distlp.model.pieces import Floats, Indices
 from distlp.partition.buckets import squeezed
+
+ROUNDING = 1e-14
+"""A difference of no more than this fraction of its terms is taken for zero."""
+
+
+def difference(xp: Any, first: Array, second: Array) -> Array:
+    """Noise in place of a zero would pass for a tiny bound or cost, which no point might be able to meet."""
+    found = first - second
+    return xp.where(xp.abs(found) < ROUNDING * xp.abs(second), 0.0, found)
 
 
 class Kept:
@@ -68,13 +78,15 @@ class Selection:
         self.held_activities: list[Floats] = []
         """What the columns that are left out add to each part of the kept rows. It is empty if they are all zero."""
 
-    def build(self, backend: Backend, allowance: float) -> None:
-        """Make the tile, of whose panels so many bytes stay in memory. Its vectors but the data are yet to be set."""
+    def build(self, backend: Backend, allowance: float, bounds: tuple[Vector, Vector] = (LOWER, UPPER)) -> None:
+        """Make the tile, of whose panels so many bytes stay in memory. Its iterate is zero."""
         whole, major = self.whole, self.whole.major_axis
         are_held = np.array([self._holds_any(axis) for axis in Axis], float)
         whole.ranks.communicator.all_reduce(are_held, largest=True)
         spaces = [
-            self._space(axis, backend, allowance if axis is major else np.inf, bool(are_held[axis.other]))
+            self._space(
+                axis, backend, allowance if axis is major else np.inf, (COST, *bounds), bool(are_held[axis.other])
+            )
             for axis in Axis
         ]
         self.tile = Tile.of_stored_matrix(
@@ -98,29 +110,31 @@ class Selection:
         values[self._places(axis, part)] = 0.0
         return values
 
-    def _space(self, axis: Axis, backend: Backend, allowance: float, meets_held_lines: bool) -> Space:
+    def _space(
+        self, axis: Axis, backend: Backend, allowance: float, data: Sequence[Vector], meets_held_lines: bool
+    ) -> Space:
         whole, kept, is_major = self.whole, self.kept[axis], axis is self.whole.major_axis
         space, first = whole[axis].empty_like(backend, partial(self._global_indices, axis), allowance), 0
-        across = self.kept[axis.other].numbers(whole.minor_part) if is_major else None
+        across, reads = self.kept[axis.other].numbers(whole.minor_part) if is_major else None, reduce(or_, data)
         parts: Iterable[tuple[Part, list[Array]]] = whole.A.products(
-            axis, partial(self.held_values, axis.other), made_from=CANDIDATE, kinds=[Product.PLAIN], reads=COST | BOUNDS
+            axis, partial(self.held_values, axis.other), made_from=CANDIDATE, kinds=[Product.PLAIN], reads=reads
         )
         if not meets_held_lines:
-            parts = ((part, []) for part in whole[axis].parts(COST | BOUNDS | MATRIX))
+            parts = ((part, []) for part in whole[axis].parts(reads | MATRIX))
         for part, products in parts:
             if not self._has_part(axis, part):
                 continue
-            places, vectors, matrix = kept.places(part), part.vectors, []
+            places, matrix = kept.places(part), []
             on_device = whole.backend.to_device(places)
             cost, lower, upper, *held = (
                 whole.backend.to_host(each[on_device] if each.size == part.length else each.copy())
-                for each in (vectors.cost, vectors.lower, vectors.upper, *products)
+                for each in (*(part[vector] for vector in data), *products)
             )
             if held and axis is Axis.ROWS:
                 self.held_activities.append(held[0])
-                lower, upper = lower - held[0], upper - held[0]
+                lower, upper = difference(np, lower, held[0]), difference(np, upper, held[0])
             elif held:
-                cost = cost - held[0]
+                cost = difference(np, cost, held[0])
             if across is not None:
                 entries = whole.backend.copy_entries(part.matrix, kept.numbers(part), across, self.shape.minor_lines)
                 matrix = [space.hold(MATRIX, array) for array in backend.pack(entries)]

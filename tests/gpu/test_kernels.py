@@ -15,7 +15,18 @@ from distlp.model.axis import Axis
 from tests.gpu.conftest import require_module
 
 KERNELS = ["primal_step", "dual_step", "propose", "measure", "fold_runs", "fold_lines"]
-KINDS = "plain", "abs sum", "abs max", "vote", "fourth root", "eighth root", "sixteenth root"
+KINDS = (
+    "plain",
+    "abs sum",
+    "abs max",
+    "ratio max",
+    "of positive",
+    "of negative",
+    "vote",
+    "fourth root",
+    "eighth root",
+    "sixteenth root",
+)
 PRODUCTS = [f"{kind} product" for kind in KINDS]
 OPERATIONS = {*PRODUCTS, "primal step", "dual step", "propose", "measure"}
 
@@ -115,7 +126,11 @@ def test_products_of_degenerate_panels(gpu, shape, values):
         if kind in powers:
             return (terms * (terms >= floors)).sum(axis=1) + start
         votes = np.where(terms >= floors, 2, -1) * (terms > 0)
-        return {Product.PLAIN: entries * vector, Product.ABS_SUM: terms, Product.VOTE: votes}[kind].sum(axis=1) + start
+        if kind is Product.RATIO_MAX:
+            return np.maximum(np.abs(vector / np.where(entries == 0, np.inf, entries)).max(axis=1, initial=0), start)
+        signs = {Product.PLAIN: 1, Product.OF_POSITIVE: entries > 0, Product.OF_NEGATIVE: entries < 0}
+        terms = entries * vector * signs[kind] if kind in signs else votes if kind is Product.VOTE else terms
+        return terms.sum(axis=1) + start
 
     floors = [rng.random(length) for length in shape]
     for kind in Product:

@@ -29,6 +29,7 @@ from tests.gpu import standin
 from tests.gpu.standin.device import device
 from tests.methods.test_certificates import CASES, assert_proved
 from tests.methods.test_iteration import PROBLEMS, assert_follows_reference
+from tests.methods.test_presolve import degenerate
 from tests.partitions import force_graph_partition, ring_problem
 from tests.problems import highs_optimum, random_problem
 from tests.streaming import force_streaming
@@ -77,6 +78,17 @@ def test_a_checkpoint_goes_from_the_cpu_to_the_gpu_and_back(gpu, tmp_path, optio
         moved = distlp.solve(EASY, device=name, checkpoint=tmp_path, iteration_limit=limit, **options)
         assert (moved.device, moved.resumed_from_iteration) == (name, resumed)
     assert moved.x == pytest.approx(distlp.solve(EASY, device="cpu", iteration_limit=100, **options).x, abs=1e-6)
+
+
+@pytest.mark.parametrize("is_streamed", [False, True])
+def test_presolve_runs_on_the_device(gpu, monkeypatch, caplog, is_streamed):
+    caplog.set_level(logging.INFO, "distlp")
+    if is_streamed:
+        force_streaming(monkeypatch, resident_bytes=50_000, panel_bytes=15_000)
+    problem = degenerate(1, 60, 100)
+    result = distlp.solve(problem, device="cuda", presolve="on", tol=1e-6)
+    assert (result.device, result.presolved, "does not pass" in caplog.text) == ("cuda", True, False)
+    assert result.objective == pytest.approx(highs_optimum(problem), rel=1e-5)
 
 
 @pytest.mark.parametrize("options", [{"working_set": "on"}, {"method": "pdlp", "presolve": "on"}], ids=str)

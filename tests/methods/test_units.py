@@ -20,10 +20,10 @@ from distlp.storage.stores.location import Location
 from distlp.verification.verdict import verify
 from tests.generators.test_generators import generated
 from tests.methods.test_certificates import CASES, infeasible, unbounded
+from tests.methods.test_presolve import padded
 from tests.methods.test_working_set import wide_problem
 from tests.problems import highs_optimum, highs_solve, random_problem
 from tests.streaming import force_streaming
-from tests.transforms.test_presolve import padded
 
 OLD_SOLUTION = Path(__file__).parents[2] / "io/samples/v1/solution-in-small-units"
 

@@ -18,8 +18,7 @@ from distlp.model.pieces import Floats
 # Typed constants: Numba compiles a helper again for each plain integer literal passed to it.
 U0, U1, U2, U3, U4 = (np.uint64(number) for number in range(5))
 _MASK_BITS, _PREFETCH_STRETCH = np.uint64(64), np.uint64(32)
-_PLAIN, _ABS_SUM, _ABS_MAX = map(int, (Product.PLAIN, Product.ABS_SUM, Product.ABS_MAX))
-_VOTE, _FOURTH_ROOT = int(Product.VOTE), int(Product.FOURTH_ROOT)
+_PLAIN, _ABS_SUM, _ABS_MAX, _RATIO_MAX, _OF_POSITIVE, _OF_NEGATIVE, _VOTE, _FOURTH_ROOT = map(np.int64, [*Product][:8])
 
 
 @inlined
@@ -132,61 +131,66 @@ def _root(magnitude: float, kind: int) -> float:
 
 
 @inlined
-def _sum_magnitudes(
-    lines: Lines, values: Any, stride: Any, run: Any, major: Floats, minor: Floats, across: bool
-) -> None:
-    first, last, entry, width = run
+def _term(family: Any, kind: Any, entry: float, value: float, floor: float) -> float:
+    """`family` is the first of the kinds that share a loop, and is known when that is compiled."""
+    if family == _OF_POSITIVE:
+        return entry * value if (entry if kind == _OF_POSITIVE else -entry) > 0.0 else 0.0
+    if family == _RATIO_MAX:
+        return abs(value / entry) if entry != 0.0 else 0.0
+    if family == _FOURTH_ROOT:
+        term = abs(value) * (1.0 if abs(entry) == 1.0 else _root(abs(entry), kind))
+        return term * (term >= floor)
+    term = abs(entry * value)
+    return (term > 0.0) * (3.0 * (term >= floor) - 1.0) if family == _VOTE else term
+
+
+@inlined
+def _fold_run(family: Any, kind: Any, matrix: Any, run: Any, vectors: Any, across: bool) -> None:
+    (slots, indices, values, stride), (first, last, entry, width), (major, minor, floors) = matrix, run, vectors
+    largest, has_floors = (family == _ABS_MAX) | (family == _RATIO_MAX), family >= _VOTE
     for line in range(first, last):
-        slot, total = lines.slots[line], 0.0
+        slot, total = slots[line], 0.0
         if not across:
+            floor = floors[slot] if has_floors else 0.0
             for position in range(entry, entry + width):
-                total += abs(values[position * stride] * minor[lines.indices[position]])
+                term = _term(family, kind, values[position * stride], minor[indices[position]], floor)
+                total = max(total, term) if largest else total + term
             major[slot] = total
         elif major[slot] != 0.0:
             factor = major[slot]
             for position in range(entry, entry + width):
-                minor[lines.indices[position]] += abs(values[position * stride] * factor)
+                index = indices[position]
+                term = _term(family, kind, values[position * stride], factor, floors[index] if has_floors else 0.0)
+                minor[index] = max(minor[index], term) if largest else minor[index] + term
         entry += width
 
 
 @helper
-def _sums_block(lines: Lines, block: Any, major: Floats, minor: Floats, across: bool) -> None:
-    """Sums of magnitudes have loops of their own, as every restart and every test of a point needs them."""
-    runs = lines.runs
-    for number in range(lines.blocks[block], lines.blocks[block + U1]):
-        run = runs[number, 0], runs[number + U1, 0], runs[number, 1], runs[number, 2]
-        if lines.values.size:
-            _sum_magnitudes(lines, lines.values, np.uint64(lines.values.size > 1), run, major, minor, across)
-        else:
-            _sum_magnitudes(lines, lines.narrow, U1, run, major, minor, across)
+def _fold(kind: Any, matrix: Any, run: Any, vectors: Any, across: bool) -> None:
+    """A product of any kind but the plain one: into the minor vector when `across`, else into the major one."""
+    if kind == _ABS_SUM:
+        _fold_run(_ABS_SUM, kind, matrix, run, vectors, across)
+    elif kind == _ABS_MAX:
+        _fold_run(_ABS_MAX, kind, matrix, run, vectors, across)
+    elif kind == _RATIO_MAX:
+        _fold_run(_RATIO_MAX, kind, matrix, run, vectors, across)
+    elif kind <= _OF_NEGATIVE:
+        _fold_run(_OF_POSITIVE, kind, matrix, run, vectors, across)
+    elif kind == _VOTE:
+        _fold_run(_VOTE, kind, matrix, run, vectors, across)
+    else:
+        _fold_run(_FOURTH_ROOT, kind, matrix, run, vectors, across)
 
 
 @helper
-def _magnitudes_block(
-    lines: Lines, block: Any, major: Floats, minor: Floats, floors: Floats, across: bool, kind: int
-) -> None:
-    """A product of any other kind: into `minor` when `across`, else into `major`."""
-    runs, stride, largest = lines.runs, np.uint64(lines.values.size > 1), kind == _ABS_MAX
+def _fold_block(lines: Lines, block: Any, vectors: Any, across: bool, kind: int) -> None:
+    runs, stride = lines.runs, np.uint64(lines.values.size > 1)
     for number in range(lines.blocks[block], lines.blocks[block + U1]):
-        first_line, width = runs[number, 0], runs[number, 2]
-        for line in range(first_line, runs[number + U1, 0]):
-            total, entry = major[lines.slots[line]] if across else 0.0, runs[number, 1] + (line - first_line) * width
-            if across and total == 0.0:
-                continue
-            for position in range(entry, entry + width):
-                value = abs(lines.values[position * stride] if lines.values.size else lines.narrow[position])
-                index = lines.indices[position]
-                term = abs(total if across else minor[index])
-                term *= value if kind < _FOURTH_ROOT or value == 1.0 else _root(value, kind)
-                if kind >= _VOTE:
-                    is_kept = term >= (floors[index] if across else floors[lines.slots[line]])
-                    term = (term > 0.0) * (3.0 * is_kept - 1.0) if kind == _VOTE else term * is_kept
-                if across:
-                    minor[index] = max(minor[index], term) if largest else minor[index] + term
-                else:
-                    total = max(total, term) if largest else total + term
-            if not across:
-                major[lines.slots[line]] = total
+        run = runs[number, 0], runs[number + U1, 0], runs[number, 1], runs[number, 2]
+        if lines.values.size:
+            _fold(kind, (lines.slots, lines.indices, lines.values, stride), run, vectors, across)
+        else:
+            _fold(kind, (lines.slots, lines.indices, lines.narrow, U1), run, vectors, across)
 
 
 @inlined
@@ -203,12 +207,8 @@ def multiply(
         minor = spill[thread - 1]
     for block in range(lines.thread_blocks[thread], lines.thread_blocks[thread + 1]):
         first, last = block_span(lines, block)
-        if kind == _ABS_SUM:
-            _sums_block(lines, block, major[first:last], minor, across)
-        elif kind != _PLAIN:
-            _magnitudes_block(
-                lines, block, major[first:last], minor, floors if across else floors[first:], across, kind
-            )
+        if kind != _PLAIN:
+            _fold_block(lines, block, (major[first:last], minor, floors if across else floors[first:]), across, kind)
         elif across:
             rmatvec_block(lines, block, major[first:last], minor)
         else:
@@ -238,4 +238,4 @@ def drain(spill: Floats, first: int, out: Floats, largest: bool) -> None:
 @kernel
 def reduce_threads(thread: int, spill: Floats, out: Floats, kind: int) -> None:
     first, last = thread_range(out.size, thread, spill.shape[0] + 1)
-    drain(spill, first, out[first:last], kind == _ABS_MAX)
+    drain(spill, first, out[first:last], (kind == _ABS_MAX) | (kind == _RATIO_MAX))

@@ -124,12 +124,15 @@ extern "C" __global__ void measure(
     SUM(COUPLING) -= coupling;
 }
 
-// The products of magnitudes along each line, in two launches. The first folds every aligned run of RUN
+// The other kinds of product along each line, in two launches. The first folds every aligned run of RUN
 // entries, whatever lines they belong to. The second lets a long line take its whole runs ready-made.
 
-enum Product { ABS_SUM = 1, ABS_MAX = 2, VOTE = 3, FOURTH_ROOT = 4 };
+enum Product { ABS_SUM = 1, ABS_MAX = 2, RATIO_MAX = 3, OF_POSITIVE = 4, OF_NEGATIVE = 5, VOTE = 6, FOURTH_ROOT = 7 };
 
-__device__ inline double magnitude(int kind, double entry, double value, double least) {
+__device__ inline double term_of(int kind, double entry, double value, double least) {
+    if (kind == OF_POSITIVE) return entry > 0.0 ? entry * value : 0.0;
+    if (kind == OF_NEGATIVE) return entry < 0.0 ? entry * value : 0.0;
+    if (kind == RATIO_MAX) return entry != 0.0 ? fabs(value / entry) : 0.0;
     entry = fabs(entry);
     if (kind >= FOURTH_ROOT) entry = sqrt(sqrt(entry));
     for (int deeper = FOURTH_ROOT; deeper < kind; ++deeper) entry = sqrt(entry);
@@ -139,7 +142,7 @@ __device__ inline double magnitude(int kind, double entry, double value, double 
 }
 
 __device__ inline double fold(int kind, double so_far, double term) {
-    return kind == ABS_MAX ? (term > so_far ? term : so_far) : so_far + term;
+    return kind == ABS_MAX || kind == RATIO_MAX ? (term > so_far ? term : so_far) : so_far + term;
 }
 
 __device__ inline long long line_of(long long entry, long long lines, const int* starts) {
@@ -159,7 +162,7 @@ extern "C" __global__ void fold_runs(
         // Only a run that lies within one line is used, so its first entry's floor serves for all.
         double folded = 0.0, least = kind >= VOTE ? floors[line_of(run * RUN, lines, starts)] : 0.0;
         for (long long k = run * RUN; k < (run + 1) * RUN; ++k)
-            folded = fold(kind, folded, magnitude(kind, values[k], vector[indices[k]], least));
+            folded = fold(kind, folded, term_of(kind, values[k], vector[indices[k]], least));
         runs[run] = folded;
     }
 }
@@ -171,7 +174,7 @@ extern "C" __global__ void fold_lines(
         double folded = accumulates ? out[i] : 0.0, least = kind >= VOTE ? floors[i] : 0.0;
         for (long long k = starts[i], end = starts[i + 1]; k < end;) {
             bool whole_run = k % RUN == 0 && k + RUN <= end;
-            double term = whole_run ? runs[k / RUN] : magnitude(kind, values[k], vector[indices[k]], least);
+            double term = whole_run ? runs[k / RUN] : term_of(kind, values[k], vector[indices[k]], least);
             folded = fold(kind, folded, term);
             k += whole_run ? RUN : 1;
         }

@@ -5,19 +5,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from distlp.kernels.cpu.backend import CpuBackend
 from distlp.kernels.cpu.lines import work_of
 from distlp.kernels.interface import Sum
 from distlp.linalg.tile import SetAside, Tile
 from distlp.linalg.vectors import ANCHOR, BOUNDS, CANDIDATE, COST, ITERATE, NONE, PRECONDITIONER, Vector
-from distlp.methods import iterates
+from distlp.methods import copying, iterates
 from distlp.methods.halpern.vectors import IMAGE, KEPT, SLACK, SLACK_ANCHOR
 from distlp.methods.iterates import Snapshot
 from distlp.methods.scaling.pock_chambolle import DISTANCE, SCALE, derive_preconditioner
 from distlp.methods.shrinking.choice import choose
 from distlp.model.axis import Axis
 from distlp.model.pieces import Floats
-from distlp.partition.footprint import SelectionBytes, selection_bytes
 from distlp.runtime.shard import Shard
 from distlp.transforms.selection import Kept, Selection
 
@@ -72,19 +70,8 @@ def propose(shard: Shard, reaches: Sequence[float], *, is_factored: bool) -> flo
 def _select(shard: Shard, kept: Sequence[Kept]) -> float:
     shape = (selection := Selection(shard.tile, kept)).shape
     shard.problem.moving = selection
-    return work_of(shape.entries, shape.major_lines + shape.minor_lines) if _allowance(shard) >= 0 else math.inf
-
-
-def _allowance(shard: Shard) -> float:
-    """The bytes that the selection's panels may keep in memory, or less than none if it does not fit."""
-    memory, needs = shard.problem.assignment.memory, _bytes(shard)
-    if memory.streams:
-        return memory.resident_bytes - memory.panel_bytes - needs.fixed
-    return math.inf if needs.peak <= memory.factor_bytes else -1.0
-
-
-def _bytes(shard: Shard) -> SelectionBytes:
-    return selection_bytes(_moving(shard).shape, shard.problem.assignment.threads)
+    lines = shape.major_lines + shape.minor_lines
+    return work_of(shape.entries, lines) if copying.fits(shard, selection) else math.inf
 
 
 def accept(shard: Shard, *, is_factored: bool) -> None:
@@ -99,13 +86,8 @@ def accept(shard: Shard, *, is_factored: bool) -> None:
 
 
 def _build(shard: Shard) -> Selection:
-    """A streamed tile gives all its memory to the selection."""
-    selection, assignment = _moving(shard), shard.problem.assignment
-    if assignment.memory.streams:
-        selection.whole[selection.whole.major_axis].arrange(allowance=0)
-    selection.build(CpuBackend(selection.shape, assignment.threads), _allowance(shard))
-    copied_bytes = 0 if assignment.memory.streams else _bytes(shard).stepping
-    selection.tile.set_aside = SetAside(_sums_set_aside(selection), copied_bytes)
+    copying.build(shard, selection := _moving(shard))
+    selection.tile.set_aside = SetAside(_sums_set_aside(selection), copying.taken_bytes(shard, selection))
     shard.push(selection)
     return selection
 
@@ -128,9 +110,9 @@ def expand(shard: Shard, *, is_factored: bool) -> None:
 def drop(shard: Shard, *, reclaims_memory: bool = True) -> None:
     """With the run on the whole tile, free the selection."""
     _moving(shard).close()
-    tile, memory, shard.problem.moving = shard.tile, shard.problem.assignment.memory, None
-    if memory.streams and reclaims_memory:
-        tile[tile.major_axis].arrange(allowance=max(memory.resident_bytes - tile[tile.major_axis].given_up, 0))
+    shard.problem.moving = None
+    if reclaims_memory:
+        copying.reclaim(shard)
 
 
 def _hand_back(shard: Shard, is_factored: bool) -> None:

@@ -1,0 +1,58 @@
+"""Finding the memory for a selection of a rank's tile, which is a copy beside it."""
+
+import math
+from dataclasses import replace
+
+from distlp.kernels.devices import open_backend
+from distlp.linalg.vectors import LOWER, UPPER, Vector
+from distlp.partition.footprint import SelectionBytes, selection_bytes
+from distlp.partition.memory_plan import MemoryPlan
+from distlp.runtime.shard import Shard
+from distlp.transforms.selection import Selection
+
+
+def _bytes(shard: Shard, selection: Selection) -> SelectionBytes:
+    assignment = shard.problem.assignment
+    return selection_bytes(selection.shape, assignment.device, assignment.threads)
+
+
+def _allowance(shard: Shard, selection: Selection) -> float:
+    """What the selection's panels may keep in memory. A streamed tile gives it all that it kept there."""
+    memory = shard.problem.memory
+    return memory.resident_bytes - memory.panel_bytes - _bytes(shard, selection).fixed if memory.streams else math.inf
+
+
+def fits(shard: Shard, selection: Selection, device_bytes: float = math.inf) -> bool:
+    """`device_bytes` are free on the GPU."""
+    memory, needs = shard.problem.memory, _bytes(shard, selection)
+    if memory.streams:
+        return _allowance(shard, selection) >= 0
+    return needs.peak <= memory.factor_bytes and needs.stepping <= device_bytes
+
+
+def taken_bytes(shard: Shard, selection: Selection) -> float:
+    """What the selection takes of the memory that a factor could have."""
+    needs = _bytes(shard, selection)
+    return needs.fixed / 2 if shard.problem.memory.streams else needs.stepping
+
+
+def plan_within(shard: Shard, selection: Selection) -> MemoryPlan:
+    """The plan that the selection's tile has, as if it had been loaded."""
+    memory = shard.problem.memory
+    factor_bytes = memory.factor_bytes - taken_bytes(shard, selection)
+    return replace(memory, resident_bytes=_allowance(shard, selection), factor_bytes=factor_bytes)
+
+
+def build(shard: Shard, selection: Selection, bounds: tuple[Vector, Vector] = (LOWER, UPPER)) -> None:
+    assignment, whole = shard.problem.assignment, selection.whole
+    if shard.problem.memory.streams:
+        whole[whole.major_axis].arrange(allowance=0)
+    backend = open_backend(assignment.device, assignment.threads, selection.shape)
+    selection.build(backend, _allowance(shard, selection), bounds)
+
+
+def reclaim(shard: Shard) -> None:
+    """Once the selection is closed, give the tile its memory back."""
+    major, memory = shard.tile[shard.tile.major_axis], shard.problem.memory
+    if memory.streams:
+        major.arrange(allowance=max(memory.resident_bytes - major.given_up, 0))

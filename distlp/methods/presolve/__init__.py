@@ -1,0 +1,1 @@
+"""Presolve on the ranks, by products alone. docs/algorithm.md has the rules."""

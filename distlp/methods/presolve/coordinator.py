@@ -1,0 +1,89 @@
+"""Presolving the tiles' problem, solving what is left, and testing the postsolved point on the original."""
+
+import logging
+import math
+from dataclasses import replace
+from operator import add
+
+import numpy as np
+
+from distlp.kernels.cpu.lines import work_of
+from distlp.messages.progress import Phase
+from distlp.messages.wording import sizes
+from distlp.methods import iterates
+from distlp.methods.driver import Context, solve_tiles
+from distlp.methods.loop import Outcome
+from distlp.methods.presolve import worker
+from distlp.methods.scaling.magnitudes import squared_norms
+from distlp.methods.state import DIAGONAL
+from distlp.methods.termination.kkt import IterationStats, KktResiduals
+from distlp.methods.working_set.sizing import ProblemSize
+from distlp.model.norms import Norms
+from distlp.model.pieces import Floats
+from distlp.result import Status
+from distlp.system.budget import STOPS
+
+logger = logging.getLogger(__name__)
+
+FEWEST_ENTRIES = 50_000
+"""Unless it is asked for, a smaller problem is not presolved."""
+_MOST_ROUNDS = 12
+_LEAST_OF_ROUND, _LEAST_OF_RULE = 0.03, 0.003
+"""Unless presolve is asked for, a round that removes less of the lines is the last, and such a rule is skipped."""
+_MOST_LEFT = 0.95
+"""Nor is the reduced problem then used if it keeps more of the work."""
+
+
+def solve_presolved(context: Context, size: ProblemSize, device_bytes: float, *, is_asked: bool) -> Outcome:
+    """Without a status, the tiles' iterate is a start for the original problem: zero, unless it has residuals."""
+    executor, budget = context.executor, context.budget
+    with budget.stopwatch(Phase.PRESOLVE):
+        if not _reduce(context, size, device_bytes, is_asked=is_asked):
+            executor.run(worker.decline)
+            return None, IterationStats.before_start()
+        norms = Norms(*np.sqrt(executor.reduce(add, squared_norms)).tolist())
+        constant, factor_bytes = executor.call(worker.accept, (), combine=_sum_and_least)[0].tolist()
+    plan = replace(context.metric_plan, spare_bytes=factor_bytes) if factor_bytes > 0 else DIAGONAL
+    reduced = replace(context, original_norms=replace(norms, constant=constant), metric_plan=plan)
+    status, stats = solve_tiles(reduced, IterationStats.before_start(), None)
+    with budget.stopwatch(Phase.PRESOLVE):
+        # A ray is looked for again, since the proof has to be on the original.
+        has_point = status is Status.OPTIMAL or status in STOPS
+        executor.run(worker.postsolve, keeps_point=has_point)
+        if not has_point:
+            return None, replace(IterationStats.before_start(), iterations=stats.iterations, restarts=stats.restarts)
+        whole = KktResiduals.from_sums(executor.reduce(add, iterates.start), context.adjusted(norms))
+        stats = replace(stats, kkt=whole.in_scaled_space_of(stats.kkt))
+        if status is Status.OPTIMAL and not context.test.holds(executor, stats.kkt):
+            logger.info("the postsolved point does not pass; going on with the original problem")
+            return None, stats
+    context.observe(stats)
+    return status, stats
+
+
+def _reduce(context: Context, size: ProblemSize, device_bytes: float, *, is_asked: bool) -> bool:
+    """Returns whether the ranks have a reduced problem that is worth solving."""
+    executor, budget = context.executor, context.budget
+    left = lines = size.rows + size.cols
+    executor.run(worker.begin, 0.0 if is_asked else _LEAST_OF_RULE * lines)
+    for _ in range(_MOST_ROUNDS):
+        budget.meter("presolving", 0, None)
+        before, (left, contradictions) = left, executor.call(worker.take_round, (), combine=add)[0].tolist()
+        if contradictions or budget.stop_reason():
+            return False
+        if before - left <= (0.0 if is_asked else _LEAST_OF_ROUND * lines):
+            break
+    if lines - left <= (0.0 if is_asked else _LEAST_OF_ROUND * lines):
+        return False
+    rows, cols, entries = executor.call(worker.propose, (device_bytes,), combine=add)[0].tolist()
+    if entries == math.inf:
+        logger.log(logging.WARNING if is_asked else logging.INFO, "there is no memory for the presolved problem")
+        return False
+    if not is_asked and work_of(entries, rows + cols) > _MOST_LEFT * work_of(size.nnz, lines):
+        return False
+    logger.info(f"after presolve: {sizes(int(rows), int(cols), int(entries))}")
+    return True
+
+
+def _sum_and_least(one: Floats, other: Floats) -> Floats:
+    return np.array([one[0] + other[0], min(one[1], other[1])])
