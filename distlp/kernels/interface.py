@@ -7,10 +7,10 @@ the same iteration in exact arithmetic and keeps every vector in the user's unit
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +22,7 @@ Array: TypeAlias = Any
 """A vector, float64 unless said otherwise, on the backend's device."""
 Matrix: TypeAlias = Any
 """A panel's entries in the form the backend likes."""
+Answer = TypeVar("Answer")
 Numbers: TypeAlias = NDArray[np.int32]
 """On the host: each line's place among some of the lines, or -1 if it is not one of them."""
 
@@ -118,6 +119,12 @@ class Backend(Protocol):
 
     xp: Any
     """The array module, for the vector arithmetic of set-up."""
+
+    def in_chunks(self, function: Callable[[slice], Answer], length: int) -> list[Answer]:
+        """Call array code on consecutive spans that cover `length`, perhaps on several threads at once.
+
+        The spans do not depend on the number of threads, so neither does a sum of the answers.
+        """
 
     def to_device(self, array: NDArray[Any], buffer: Array | None = None) -> Array:
         """A contiguous array of any type, on the device; it may be `array` itself.

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from distlp.kernels.interface import Array, Backend, Product
+from distlp.kernels.interface import Answer, Array, Backend, Product
 from distlp.linalg.communicator import Communicator
 from distlp.linalg.domain import Box, Domain
 from distlp.linalg.vectors import (
@@ -215,6 +215,18 @@ class Space:
         if self._buffers:
             return self._streamed(reads, writes)
         return (panel.resident for panel in self._panels if panel.resident)
+
+    def each(self, part: Part, function: Callable[..., Answer], *arrays: Array, first: int = 0) -> list[Answer]:
+        """Call a function on a part's lines from `first` on, a few at a time and on all threads.
+
+        It gets their vectors, and their stretch of each of these arrays.
+        """
+
+        def on_chunk(piece: slice) -> Answer:
+            span = slice(first + piece.start, first + piece.stop)
+            return function(part.cut(span), *(array[span] for array in arrays))
+
+        return self._backend.in_chunks(on_chunk, part.length - first)
 
     def close(self) -> None:
         if self._file is not None:

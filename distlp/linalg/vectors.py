@@ -98,8 +98,10 @@ class Part:
 
     def chunks(self, first: int = 0) -> Iterator[tuple[slice, LocalVectors]]:
         """The lines from `first` on, a few at a time to keep temporaries small."""
-        length, arrays = self.length, vars(self.vectors)
-        for piece in spans(length - first):
+        for piece in spans(self.length - first):
             span = slice(first + piece.start, first + piece.stop)
-            cut = {name: each[span] if each.size == length else each for name, each in arrays.items()}
-            yield span, LocalVectors(**cut)
+            yield span, self.cut(span)
+
+    def cut(self, span: slice) -> LocalVectors:
+        length, arrays = self.length, vars(self.vectors)
+        return LocalVectors(**{name: each[span] if each.size == length else each for name, each in arrays.items()})

@@ -3,8 +3,9 @@
 from collections.abc import Iterable
 from enum import Enum, auto
 
+from distlp.kernels.cpu.lines import work_of
 from distlp.linalg.tile import Tile
-from distlp.linalg.vectors import ANCHOR, BOUNDS, CANDIDATE, DATA, ITERATE, NONE, PRODUCT, Vector
+from distlp.linalg.vectors import ANCHOR, BOUNDS, CANDIDATE, DATA, ITERATE, NONE, PRODUCT, LocalVectors, Vector
 from distlp.model.axis import Axis
 from distlp.model.pieces import Floats
 
@@ -55,10 +56,13 @@ def project(tile: Tile, vector: Vector = ITERATE) -> None:
 
 def restart(tile: Tile) -> None:
     """z and z0 become the candidate."""
-    for axis in Axis:
-        for part in tile[axis].parts(CANDIDATE, ITERATE | ANCHOR):
-            part.vectors.iterate[...] = part.vectors.candidate
-            part.vectors.anchor[...] = part.vectors.candidate
+
+    def copy(lines: LocalVectors) -> None:
+        lines.iterate[...] = lines.anchor[...] = lines.candidate
+
+    for space in tile:
+        for part in space.parts(CANDIDATE, ITERATE | ANCHOR):
+            space.each(part, copy)
 
 
 def measure(tile: Tile) -> Floats:
@@ -67,3 +71,8 @@ def measure(tile: Tile) -> Floats:
         for part in tile.A.multiply(axis, CANDIDATE, reads=_MEASURED, writes=PRODUCT):
             tile.backend.measure(axis, part.vectors.operands, part.first_owned)
     return tile.backend.take_sums() + (tile.set_aside.sums if tile.set_aside else 0.0)
+
+
+def work_of_step(tile: Tile) -> int:
+    """In entries."""
+    return work_of(tile.entries, sum(space.length for space in tile))

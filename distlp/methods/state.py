@@ -86,6 +86,7 @@ class LpState:
     shrinking: ShrinkingState = field(default_factory=ShrinkingState)
     refinements: int = 0
     next_repair: float = 0.0
+    repair_spacing: float = 0.0
     next_polishing: float = 0.0
 
 

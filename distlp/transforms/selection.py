@@ -34,6 +34,7 @@ class Kept:
 
     def __init__(self) -> None:
         self._bits: dict[int, NDArray[np.uint8]] = {}
+        self._recent: dict[int, Indices] = {}
         self.count = self.panels = 0
 
     def add(self, part: Part, marks: NDArray[np.bool_]) -> None:
@@ -50,7 +51,12 @@ class Kept:
         return np.unpackbits(self._bits[part.lines.start], count=part.length).view(bool)
 
     def places(self, part: Part) -> Indices:
-        return np.flatnonzero(self.marks(part))
+        """Those of the last two parts are kept, which in a tile that is held whole are all."""
+        if not self.has_any(part):
+            return np.empty(0, np.int64)
+        if (first := part.lines.start) not in self._recent:
+            self._recent = dict([*self._recent.items()][-1:]) | {first: np.flatnonzero(self.marks(part))}
+        return self._recent[first]
 
     def numbers(self, part: Part) -> Numbers:
         numbers, places = np.full(part.length, -1, np.int32), self.places(part)
@@ -75,14 +81,16 @@ class Selection:
             if major.has_any(part)
         )
         self.shape = TileShape(whole.major_axis, major.count, minor.count, entries, major.panels)
+        self.holds = [False, False]
+        """For each axis, whether this rank leaves out a line that is not zero."""
         self.held_activities: list[Floats] = []
         """What the columns that are left out add to each part of the kept rows. It is empty if they are all zero."""
 
     def build(self, backend: Backend, allowance: float, bounds: tuple[Vector, Vector] = (LOWER, UPPER)) -> None:
         """Make the tile, of whose panels so many bytes stay in memory. Its iterate is zero."""
         whole, major = self.whole, self.whole.major_axis
-        are_held = np.array([self._holds_any(axis) for axis in Axis], float)
-        whole.ranks.communicator.all_reduce(are_held, largest=True)
+        self.holds = [self._holds_any(axis) for axis in Axis]
+        whole.ranks.communicator.all_reduce(are_held := np.array(self.holds, float), largest=True)
         spaces = [
             self._space(
                 axis, backend, allowance if axis is major else np.inf, (COST, *bounds), bool(are_held[axis.other])
@@ -99,7 +107,9 @@ class Selection:
         )
 
     def _holds_any(self, axis: Axis) -> bool:
-        return any(self.held_values(axis, part).any() for part in self.whole[axis].parts(CANDIDATE))
+        count = self.whole.backend.xp.count_nonzero
+        used = ((part, part[CANDIDATE] != 0.0) for part in self.whole[axis].parts(CANDIDATE))
+        return any(count(marks) > count(marks[self._places(axis, part)]) for part, marks in used)
 
     def _places(self, axis: Axis, part: Part) -> Array:
         return self.whole.backend.to_device(self.kept[axis].places(part))
@@ -160,9 +170,11 @@ class Selection:
         """Copy these vectors from the whole tile."""
         names = reduce(or_, vectors)
         self.tile[axis].allocate(*vectors)
+        xp = self.whole.backend.xp
+        unchecked = {"mode": "clip"} if xp is np else {}  # NumPy would otherwise copy twice
         for part, places, small in self.pairs(axis, self.whole[axis].parts(names), self.tile[axis].parts(NONE, names)):
             for vector in vectors:
-                small[vector][...] = part[vector][places]
+                xp.take(part[vector], places, out=small[vector], **unchecked)
 
     def scatter(self, axis: Axis, *vectors: Vector) -> None:
         """Copy these vectors into the whole tile."""

@@ -91,7 +91,7 @@ def test_the_order_of_threads_changes_no_bit(fake_device, monkeypatch):
         ("if (i >= first_owned)", "if (i > first_owned)", "propose"),
         ("SUM(COUPLING) -= coupling", "SUM(COUPLING) += coupling", "measure"),
         ("DISTANT_BOUND * fabs(value)", "fabs(value)", "measure"),
-        ("starts[middle] <= entry", "starts[middle] > entry", ", ".join(PRODUCTS[3:])),
+        ("starts[middle] <= entry", "starts[middle] > entry", ", ".join(PRODUCTS[Product.VOTE :])),
         ("deeper < kind", "deeper <= kind", "fourth root product, eighth root product, sixteenth root product"),
         ("runs[run] = folded", "runs[run] = 1e3", ", ".join(PRODUCTS[1:])),
     ],

@@ -11,9 +11,12 @@ from distlp.kernels.cpu import checks, products, selection, steps
 from distlp.kernels.cpu.barrier import BARRIER_WORDS
 from distlp.kernels.cpu.lines import BLOCK_LINES, Lines, pack_lines
 from distlp.kernels.cpu.strategy import Strategy, choose_strategy
-from distlp.kernels.interface import Numbers, Operands, Product, StepSizes, Sum, TileShape, checked_floors
+from distlp.kernels.interface import Answer, Numbers, Operands, Product, StepSizes, Sum, TileShape, checked_floors
 from distlp.model.axis import Axis
-from distlp.model.pieces import Floats
+from distlp.model.pieces import Floats, spans
+
+_CHUNK = 1 << 15
+"""Lines of which a few vectors stay in a core's own cache."""
 
 
 class CpuMatrix(NamedTuple):
@@ -67,6 +70,19 @@ class CpuBackend:
             raise
         for other in others:
             other.result()
+
+    def in_chunks(self, function: Callable[[slice], Answer], length: int) -> list[Answer]:
+        chunks = list(spans(length, _CHUNK))
+        answers: list[Any] = [None] * len(chunks)
+        threads = min(self.strategy.threads, len(chunks) // 2 or 1)
+
+        def take(thread: int) -> None:
+            with np.errstate(all="ignore"):  # each thread has its own
+                for number in range(len(chunks) * thread // threads, len(chunks) * (thread + 1) // threads):
+                    answers[number] = function(chunks[number])
+
+        self.on_threads(take, threads=threads)
+        return answers
 
     @property
     def barrier(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
@@ -131,7 +147,8 @@ class CpuBackend:
             self._multiply(matrix.lines, major, out, kind, floors, across=True)
         else:
             self._multiply(matrix.transposed, self._partial, major, kind, floors, across=False)
-            (np.maximum if kind.is_maximum else np.add)(out, self._partial, out=out)
+            fold = np.maximum if kind.is_maximum else np.add
+            self.in_chunks(lambda span: fold(out[span], self._partial[span], out=out[span]), out.size)
 
     def reduce_threads(self, out: Floats, kind: Product) -> None:
         if len(self._work.spill):

@@ -138,7 +138,7 @@ def _term(family: Any, kind: Any, entry: float, value: float, floor: float) -> f
     if family == _RATIO_MAX:
         return abs(value / entry) if entry != 0.0 else 0.0
     if family == _FOURTH_ROOT:
-        term = abs(value) * (1.0 if abs(entry) == 1.0 else _root(abs(entry), kind))
+        term = abs(value) * (1.0 if abs(entry) == 1.0 else _root(abs(np.float64(entry)), kind))
         return term * (term >= floor)
     term = abs(entry * value)
     return (term > 0.0) * (3.0 * (term >= floor) - 1.0) if family == _VOTE else term

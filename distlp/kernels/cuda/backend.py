@@ -1,6 +1,6 @@
 """`Backend` on the calling thread's current GPU and stream."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from distlp.kernels.cuda import products
 from distlp.kernels.cuda.kernels import BLOCK_THREADS, Kernels, blocks_for, device_faults
 from distlp.kernels.cuda.products import CudaMatrix, Products
-from distlp.kernels.interface import Array, Numbers, Operands, Product, StepSizes, Sum, TileShape
+from distlp.kernels.interface import Answer, Array, Numbers, Operands, Product, StepSizes, Sum, TileShape
 from distlp.model.axis import Axis
-from distlp.model.pieces import Floats
+from distlp.model.pieces import Floats, spans
 
 
 class CudaBackend:
@@ -25,6 +25,9 @@ class CudaBackend:
         self._products = Products(self._kernels)
         self._partial_sums = cupy.zeros((len(Sum), blocks * BLOCK_THREADS))
         self._sums = cupy.zeros(len(Sum))
+
+    def in_chunks(self, function: Callable[[slice], Answer], length: int) -> list[Answer]:
+        return [function(span) for span in spans(length)]
 
     def to_device(self, array: NDArray[Any], buffer: Array | None = None) -> Array:
         if buffer is None or array.size == 0:

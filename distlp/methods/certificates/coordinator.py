@@ -13,7 +13,7 @@ from distlp.linalg.vectors import ANCHOR, ITERATE
 from distlp.methods import iterates
 from distlp.methods.certificates import worker
 from distlp.methods.certificates.worker import Ray, RayStats
-from distlp.methods.iterates import Snapshot
+from distlp.methods.iterates import Snapshot, work_of_step
 from distlp.methods.loop import Outcome
 from distlp.methods.state import RaySearchState
 from distlp.methods.subproblems import Subproblems
@@ -29,6 +29,8 @@ from distlp.system.budget import STOPS
 STATUS_OF = {Axis.ROWS: Status.PRIMAL_INFEASIBLE, Axis.COLS: Status.DUAL_INFEASIBLE}
 AXIS_OF = {status: axis for axis, status in STATUS_OF.items()}
 _SPACING, _LEAST_SPACING = 1.2, 200
+_SMALL = 1e5
+"""On a tile of no more work, rays are also tried at the first check, before anything can have stalled."""
 _REFINABLE_VIOLATION, _PROMISING_VIOLATION, _ACCEPTED_VIOLATION = 0.5, 1e-2, 1e-4
 _FIRST_REFINEMENT, _REFINEMENT_SPACING, _FRACTION_OF_STEPS, _REFINED = 2000, 1.5, 0.5, 1e-12
 _ROUNDED_ZERO = 1e-9
@@ -50,7 +52,9 @@ class RaySearch:
             return None
         now, earlier = [stats.kkt.infeasibility(axis) for axis in Axis], state.residuals
         state.next_try, state.residuals = max(_SPACING * iterations, iterations + _LEAST_SPACING), now
-        state.stalled = [axis for axis in Axis if now[axis] > (0 if earlier[axis] == math.inf else earlier[axis] / 2)]
+        if math.inf in earlier and self._executor.reduce(max, work_of_step) <= _SMALL:
+            earlier = [0.0, 0.0]
+        state.stalled = [axis for axis in Axis if now[axis] > earlier[axis] / 2]
         for axis in state.stalled:
             if any(self._proves(Ray(axis, base)) for base in (ITERATE, ANCHOR)):
                 return STATUS_OF[axis]

@@ -30,6 +30,7 @@ _DROPPED = 0.12
 """An edge is dropped if it has less than this fraction of the exact factor's energy for each entry of work."""
 _GAIN_TO_START, _GAIN_TO_GO_ON, _GAIN_PER_COST = 2.5, 1.5, 0.7
 _SPACING = 2.0
+"""The next try comes after this many times the steps, and up to as many times later after a factor far too costly."""
 
 
 @dataclass
@@ -56,10 +57,10 @@ def is_diverging(kkt: KktResiduals) -> bool:
     return kkt.dual_objective > _DIVERGED * (abs(kkt.objective) + kkt.expected_objective)
 
 
-def factor_pays(*, gain: float, elimination: float, substitution: float) -> bool:
-    """`gain` is the predicted ratio of steps. The others are the factor's work over that of the tiles' step."""
+def least_gain(*, elimination: float, substitution: float) -> float:
+    """The predicted ratio of steps from which a factor pays, given its work over that of the tiles' step."""
     step, restart = 1.4 + 1.1 * substitution, 25 + 11 * elimination
-    return gain >= _GAIN_PER_COST * (step + restart / _SHORTEST_EPOCH)
+    return _GAIN_PER_COST * (step + restart / _SHORTEST_EPOCH)
 
 
 class Factoring:
@@ -109,8 +110,8 @@ class Factoring:
         mixtures = [mixture(mean, _NEW_IMAGE if was_on else 1.0, self._least(*_LEAST_IMAGE)) for mean in means]
         load, exact = self._executor.reduce(add, images.update_images, mixtures).tolist()
         is_known = 0 < exact < 1e300 and 0 < load < 1e300 and all(each.of_displacement for each in mixtures)
-        least_gain = 0.0 if self._plan.metric == "factored" else _GAIN_TO_GO_ON if was_on else _GAIN_TO_START
-        if is_known and load >= least_gain * exact:
+        wanted = 0.0 if self._plan.metric == "factored" else _GAIN_TO_GO_ON if was_on else _GAIN_TO_START
+        if is_known and load >= wanted * exact:
             state.load, state.exact, state.since = load, exact, state.since if was_on else steps
         else:
             self._give_up(steps)
@@ -122,10 +123,10 @@ class Factoring:
         report, state, (work, _, is_shrunk) = self._factor(), self._state, self._size
         gain = state.load / (state.exact + max(state.load - report.energy, 0.0))
         logger.debug("after %d steps, the factor promises %.1f times fewer", steps, gain)
-        pays = factor_pays(gain=gain, elimination=report.elimination / work, substitution=report.substitution / work)
+        shortfall = least_gain(elimination=report.elimination / work, substitution=report.substitution / work) / gain
         # On a small problem, the calls cost more than any factor.
-        if self._plan.metric == "auto" and not pays and (work > _OVERHEAD or is_shrunk):
-            self._give_up(steps)
+        if self._plan.metric == "auto" and shortfall > 1 and (work > _OVERHEAD or is_shrunk):
+            self._give_up(steps * min(shortfall, _SPACING))
             self._executor.on_tiles(metric.clear)
 
     def ensure_fitted(self) -> None:
@@ -138,6 +139,6 @@ class Factoring:
         limits = metric.Limits(_DROPPED * self._state.exact / (work + _OVERHEAD), work / tiles, self._plan.spare_bytes)
         return metric.FitReport(*self._executor.reduce(add_each, metric.fit, limits))
 
-    def _give_up(self, steps: int) -> None:
+    def _give_up(self, steps: float) -> None:
         self._state.since, self._state.next_try = None, _SPACING * steps
         self._state.load = self._state.exact = 1.0

@@ -1,12 +1,13 @@
 """Fitting a tile's preconditioner at a restart: how far a line has just moved suggests how far it has to go."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from distlp.linalg.tile import Tile
-from distlp.linalg.vectors import ANCHOR, CANDIDATE, ITERATE, PRECONDITIONER, named
+from distlp.linalg.vectors import ANCHOR, CANDIDATE, ITERATE, PRECONDITIONER, LocalVectors, named
 from distlp.methods.scaling.pock_chambolle import DISTANCE, SCALE, derive_preconditioner
 from distlp.model.pieces import Floats
 
@@ -37,29 +38,38 @@ def measure_displacement(tile: Tile, steps: int) -> Floats:
     That takes the iterate's memory until `update_distances`. Returns, for each axis, the sums of the displacements and
     of the scales, with each line weighted by its part of the matrix.
     """
-    xp, sums = tile.backend.xp, np.zeros((2, 2))
+    xp, dot, sums = tile.backend.xp, tile.backend.dot, np.zeros((2, 2))
+
+    def displace(lines: LocalVectors) -> None:
+        moved = xp.abs(xp.subtract(lines.candidate, lines.iterate, out=lines.iterate), out=lines.iterate)
+        moved *= steps
+        moved += xp.abs(lines.candidate - lines.anchor)
+
+    def weigh(lines: LocalVectors) -> Floats:
+        load = lines.distance / lines.preconditioner
+        return np.array([dot(load, lines.iterate), dot(load, lines.scale)])
+
     for space in tile:
         for part in space.parts(PRECONDITIONER | ITERATE | ANCHOR | CANDIDATE | SCALE | DISTANCE, ITERATE):
-            lines, work = part.vectors, part.vectors.product
-            moved = xp.abs(xp.subtract(lines.candidate, lines.iterate, out=lines.iterate), out=lines.iterate)
-            moved *= steps
-            moved += xp.abs(xp.subtract(lines.candidate, lines.anchor, out=work), out=work)
-            load, owned = xp.divide(lines.distance, lines.preconditioner, out=work), slice(part.first_owned, None)
-            sums[space.axis] += [tile.backend.dot(load[owned], each[owned]) for each in (moved, lines.scale)]
+            space.each(part, displace)
+            sums[space.axis] += sum(space.each(part, weigh, first=part.first_owned))
         space.rename(ITERATE, _DISPLACEMENT)
     return sums
 
 
 def update_distances(tile: Tile, mixtures: list[Mixture] | None) -> None:
     """Mix new distances, by each axis's factors, and derive the preconditioner from them. None changes neither."""
-    xp = tile.backend.xp
     for space, mixture in zip(tile, mixtures or (), strict=False):
         for part in space.parts(_DISPLACEMENT | SCALE | DISTANCE, DISTANCE):
-            lines, distance, work = part.vectors, part.vectors.distance, part.vectors.product
-            distance *= mixture.of_distance
-            distance += xp.multiply(lines.displacement, mixture.of_displacement, out=work)
-            distance += xp.multiply(lines.scale, mixture.of_scale, out=work)
+            space.each(part, partial(_mix, mixture))
     for space in tile:
         space.rename(_DISPLACEMENT, ITERATE)
     if mixtures:
         derive_preconditioner(tile)
+
+
+def _mix(mixture: Mixture, lines: LocalVectors) -> None:
+    distance = lines.distance
+    distance *= mixture.of_distance
+    distance += lines.displacement * mixture.of_displacement
+    distance += lines.scale * mixture.of_scale

@@ -5,8 +5,9 @@ from functools import partial
 import numpy as np
 
 from distlp.kernels.interface import Product
+from distlp.linalg.space import Space
 from distlp.linalg.tile import Tile
-from distlp.linalg.vectors import ANCHOR, BOUNDS, CANDIDATE, DATA, ITERATE, PRODUCT, Part, Vector
+from distlp.linalg.vectors import ANCHOR, BOUNDS, CANDIDATE, DATA, ITERATE, PRODUCT, LocalVectors, Part, Vector
 from distlp.methods.halpern.fitted_steps import Mixture
 from distlp.methods.halpern.vectors import IMAGE, SLACK, SLACK_ANCHOR, STEP, allocate
 from distlp.methods.scaling.magnitudes import IDLE_SCALE
@@ -34,32 +35,42 @@ def measure_images(tile: Tile, steps: int, tau: float, spare_bytes: float) -> No
     swap_projection(tile)
     for axis in Axis:
         products = partial(tile.A.products, axis, kinds=[Product.PLAIN], writes=STEP, in_place=True)
-        for part, (moved,) in products(partial(_move_from, ANCHOR), made_from=CANDIDATE | ANCHOR):
-            np.abs(moved, out=part.vectors.step)
-        for part, (moved,) in products(partial(_move_from, ITERATE), made_from=CANDIDATE | ITERATE, reads=STEP):
-            part.vectors.step[...] += np.multiply(np.abs(moved, out=moved), steps, out=moved)
+        for part, _ in products(partial(_move_from, tile[axis.other], ANCHOR), made_from=CANDIDATE | ANCHOR):
+            tile[axis].each(part, lambda lines: np.abs(lines.product, out=lines.step))
+        for part, _ in products(
+            partial(_move_from, tile[axis.other], ITERATE), made_from=CANDIDATE | ITERATE, reads=STEP
+        ):
+            tile[axis].each(part, lambda lines: np.add(lines.step, np.abs(lines.product) * steps, out=lines.step))
             if axis is Axis.ROWS and tile.metric:
                 part.vectors.step[tile.metric.rows[part.lines.start].lines] = of_slacks[part.lines.start]
 
 
-def _move_from(base: Vector, part: Part) -> Floats:
-    return part[CANDIDATE] - part[base]
+def _move_from(space: Space, base: Vector, part: Part) -> Floats:
+    moved = np.empty(part.length)
+    space.each(part, lambda lines, start, out: np.subtract(lines.candidate, start, out=out), part[base], moved)
+    return moved
 
 
 def _restart_slacks(tile: Tile, steps: int, tau: float) -> dict[int, Floats]:
     """Make the candidate's slacks their iterate and anchor. Returns the displacements of those in the factor."""
     rows, slacks, displacements = tile[Axis.ROWS], SLACK | SLACK_ANCHOR, {}
-    for part in rows.parts(BOUNDS | ITERATE | CANDIDATE | PRODUCT | slacks, slacks):
-        lines, y = part.vectors, part.vectors.candidate
+
+    def restart(lines: LocalVectors, slack_steps: Floats) -> None:
+        """Each slack's step is replaced by its displacement."""
+        y = lines.candidate
         slack = np.where(y == 0.0, lines.product, y * -np.inf)  # a row that has a price is at its bound
-        if tile.metric:
-            inside, _, _, slack_steps = tile.metric.rows[part.lines.start]
-            slack[inside] = lines.slack[inside] - tau * slack_steps * lines.iterate[inside]
+        np.copyto(slack, lines.slack - tau * slack_steps * lines.iterate, where=slack_steps >= 0.0)
         rows.domain.project(lines, slack, out=slack)
-        if tile.metric:
-            moved = np.abs(slack - lines.slack_anchor) + steps * np.abs(slack - lines.slack)
-            displacements[part.lines.start] = moved[inside]
+        np.add(np.abs(slack - lines.slack_anchor), steps * np.abs(slack - lines.slack), out=slack_steps)
         lines.slack[...] = lines.slack_anchor[...] = slack
+
+    for part in rows.parts(BOUNDS | ITERATE | CANDIDATE | PRODUCT | slacks, slacks):
+        factored, work = tile.metric and tile.metric.rows[part.lines.start], np.full(part.length, -1.0)
+        if factored:
+            work[factored.lines] = factored.slack_steps
+        rows.each(part, restart, work)
+        if factored:
+            displacements[part.lines.start] = work[factored.lines]
     return displacements
 
 
@@ -70,16 +81,20 @@ def update_images(tile: Tile, mixtures: list[Mixture]) -> Floats:
     """
     swap_projection(tile)
     sums, dot = np.zeros(2), tile.backend.dot
+
+    def mix(mixture: Mixture, lines: LocalVectors) -> None:
+        image = lines.image
+        image *= mixture.of_distance
+        image += lines.step * mixture.of_displacement
+        image += mixture.of_scale / lines.scale
+
+    def weigh(lines: LocalVectors) -> Floats:
+        distance = lines.distance * (lines.scale != IDLE_SCALE)
+        load = dot(distance, lines.distance / lines.preconditioner)
+        return np.array([load, 2 * dot(distance * (lines.lower < lines.upper), lines.image)])
+
     for space in tile:
-        mixture = mixtures[space.axis.other]
         for part in space.parts(DATA | IMAGE | STEP | SCALE | DISTANCE, IMAGE):
-            lines, image, work = part.vectors, part.vectors.image, part.vectors.product
-            image *= mixture.of_distance
-            image += np.multiply(lines.step, mixture.of_displacement, out=work)
-            image += np.divide(mixture.of_scale, lines.scale, out=work)
-            np.multiply(lines.distance, lines.scale != IDLE_SCALE, out=work)
-            owned = slice(part.first_owned, None)
-            sums[0] += dot(work[owned], (lines.distance / lines.preconditioner)[owned])
-            work *= lines.lower < lines.upper
-            sums[1] += 2 * dot(work[owned], image[owned])
+            space.each(part, partial(mix, mixtures[space.axis.other]))
+            sums += sum(space.each(part, weigh, first=part.first_owned))
     return sums

@@ -12,7 +12,6 @@ import numpy as np
 from distlp.kernels.cpu import substitution
 from distlp.kernels.cpu.backend import CpuBackend
 from distlp.kernels.cpu.elimination import Graph
-from distlp.kernels.cpu.lines import work_of
 from distlp.kernels.cpu.substitution import FactorRows
 from distlp.linalg.elimination import Elimination
 from distlp.linalg.factor import Factor
@@ -21,6 +20,7 @@ from distlp.linalg.tile import Tile
 from distlp.linalg.vectors import BOUNDS, NONE, PRECONDITIONER, Part, VectorSet
 from distlp.methods.halpern.heavy_graph import heavy_graph, load_of
 from distlp.methods.halpern.vectors import IMAGE, STEP, allocate
+from distlp.methods.iterates import work_of_step
 from distlp.methods.scaling.pock_chambolle import DISTANCE
 from distlp.model.axis import Axis
 from distlp.model.pieces import Floats, Indices
@@ -96,7 +96,7 @@ class FactoredMetric:
 
 def count_work(tile: Tile) -> tuple[int, bool, bool]:
     """What a step on the tile costs, in entries; whether it has any; and whether lines have been set aside."""
-    return work_of(tile.entries, sum(space.length for space in tile)), tile.entries > 0, tile.set_aside is not None
+    return work_of_step(tile), tile.entries > 0, tile.set_aside is not None
 
 
 def clear(tile: Tile) -> None:

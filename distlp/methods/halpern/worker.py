@@ -47,7 +47,7 @@ def advance(tile: Tile, sizes: StepSizes, ages: range, *, then_check: bool) -> F
         backend.propose(Axis.ROWS, _operands(tile, part), sizes, part.first_owned)
         y = part.vectors.candidate
         metric.unprojected[part.lines.start] = y[metric.rows[part.lines.start].lines]
-        rows.domain.project_dual(part.vectors, y, y)
+        rows.each(part, lambda lines: rows.domain.project_dual(lines, lines.candidate, lines.candidate))
     sums = iterates.measure(tile)
     # The moves of x and y time the restarts as well as PDHG's own norm does, which would need the slacks' too.
     sums[Sum.DUAL_MOVE] += sizes.sigma**2 * move

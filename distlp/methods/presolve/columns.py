@@ -1,11 +1,10 @@
 """The rules that start from columns: those that no row keeps from their better bound, and singleton columns."""
 
-from collections.abc import Sequence
 from functools import partial
 from operator import itemgetter
 
 from distlp.kernels.interface import Array, Product
-from distlp.linalg.vectors import CANDIDATE, COST, Part
+from distlp.linalg.vectors import CANDIDATE, COST, LocalVectors, Part
 from distlp.methods.presolve.reducing import BY_SIGN, LIMITS, Few, Reducing, is_bounded, is_unfixed
 from distlp.model.axis import Axis
 from distlp.transforms.selection import difference
@@ -28,21 +27,20 @@ def _examine(reducing: Reducing) -> Few:
     def sides(part: Part) -> tuple[Array, Array]:
         return xp.isfinite(part.vectors.low) * 1.0, xp.isfinite(part.vectors.high) * 1.0
 
-    def fix(part: Part, sums: Sequence[Array], sign: float) -> None:
+    def fix(sign: float, lines: LocalVectors, of_positive: Array, of_negative: Array) -> None:
         """The two sums are over the entries that oppose a move of this sign."""
-        lines = part.vectors
         near, far = (lines.high, lines.low) if sign > 0 else (lines.low, lines.high)
-        places = xp.flatnonzero((sums[0] == sums[1]) & (sign * lines.cost <= 0.0) & xp.isfinite(near))
+        places = xp.flatnonzero((of_positive == of_negative) & (sign * lines.cost <= 0.0) & xp.isfinite(near))
         far[places] = near[places]
 
     for part, sums in products(sides, kinds=BY_SIGN):
-        fix(part, sums, -1.0)
+        reducing.tile[Axis.COLS].each(part, partial(fix, -1.0), *sums)
     for part, (*sums, votes) in products(
         lambda part: (*sides(part)[::-1], is_bounded(part.vectors) * 1.0),
         kinds=[*BY_SIGN, Product.VOTE],
         floors_of=lambda part: xp.zeros(part.length),
     ):
-        fix(part, sums, 1.0)
+        reducing.tile[Axis.COLS].each(part, partial(fix, 1.0), *sums)
         lines = part.vectors
         is_costless = (lines.cost == 0.0) & is_unfixed(lines)
         idle = xp.flatnonzero(is_costless & (votes == 0.0))

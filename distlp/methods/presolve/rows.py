@@ -1,12 +1,11 @@
 """The rules that start from rows: redundant sides, forcing rows and singleton rows."""
 
-from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
 from distlp.kernels.interface import Array, Product
-from distlp.linalg.vectors import CANDIDATE, ITERATE, NONE, Part
+from distlp.linalg.vectors import CANDIDATE, ITERATE, NONE, LocalVectors, Part
 from distlp.methods.presolve.reducing import BY_SIGN, LIMITS, Few, Reducing, is_bounded, is_unfixed
 from distlp.model.axis import Axis
 from distlp.transforms.selection import ROUNDING, difference
@@ -30,22 +29,20 @@ def _examine(reducing: Reducing) -> tuple[Few, Few]:
     xp, products = reducing.tile.backend.xp, partial(reducing.tile.A.products, Axis.ROWS, made_from=LIMITS)
     forcing, singletons, used = reducing.few(Axis.ROWS), reducing.few(Axis.ROWS), LIMITS | ITERATE
 
-    def meet(part: Part, sums: Sequence[Array], sign: float) -> None:
+    def meet(sign: float, lines: LocalVectors, of_positive: Array, of_negative: Array) -> None:
         """`sign` is that of the extreme activity: -1 for the least. The forcing rows get it in `ITERATE`."""
-        for span, lines in part.chunks():
-            near, far = (lines.high, lines.low) if sign > 0 else (lines.low, lines.high)
-            of_positive, of_negative = sums[0][span], sums[1][span]
-            extreme = of_positive + of_negative
-            is_finite, noise = xp.isfinite(extreme), ROUNDING * (xp.abs(of_positive) + xp.abs(of_negative))
-            near[is_finite & (sign * (extreme - near) <= noise)] = sign * np.inf
-            is_forcing = is_finite & (xp.abs(extreme - far) <= noise)
-            near[is_forcing], far[is_forcing], lines.iterate[is_forcing] = sign * np.inf, -sign * np.inf, sign
+        near, far = (lines.high, lines.low) if sign > 0 else (lines.low, lines.high)
+        extreme = of_positive + of_negative
+        is_finite, noise = xp.isfinite(extreme), ROUNDING * (xp.abs(of_positive) + xp.abs(of_negative))
+        near[is_finite & (sign * (extreme - near) <= noise)] = sign * np.inf
+        forced = xp.flatnonzero(is_finite & (xp.abs(extreme - far) <= noise))
+        near[forced], far[forced], lines.iterate[forced] = sign * np.inf, -sign * np.inf, sign
 
     for part, sums in products(
         lambda part: (part.vectors.low, part.vectors.high), kinds=BY_SIGN, reads=LIMITS, writes=used
     ):
         part.vectors.iterate.fill(0.0)
-        meet(part, sums, -1.0)
+        reducing.tile[Axis.ROWS].each(part, partial(meet, -1.0), *sums)
     for part, (*sums, votes) in products(
         lambda part: (part.vectors.high, part.vectors.low, is_unfixed(part.vectors) * 1.0),
         kinds=[*BY_SIGN, Product.VOTE],
@@ -53,7 +50,7 @@ def _examine(reducing: Reducing) -> tuple[Few, Few]:
         writes=LIMITS,
         floors_of=lambda part: xp.zeros(part.length),
     ):
-        meet(part, sums, 1.0)
+        reducing.tile[Axis.ROWS].each(part, partial(meet, 1.0), *sums)
         places = xp.flatnonzero((part.vectors.iterate != 0.0) & (votes > 0.0))
         forcing.add(part, places, part.vectors.iterate[places])
         singletons.add(part, xp.flatnonzero((votes == 2.0) & is_bounded(part.vectors)))

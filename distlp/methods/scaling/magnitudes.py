@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -52,11 +53,11 @@ class Magnitudes:
         """The 2-norm, without values some 1e4 times above the smallest few, since huge ones are seldom meant."""
         return math.sqrt(self.squares[: quantile(self.counts, _LOW_QUANTILE) + _EXPONENTS_ABOVE].sum())
 
-    def take(self, squares: Floats, forced: float) -> None:
-        squares = squares[(squares > 0.0) & (squares < np.inf)]
-        self.counts += np.bincount(exponents := exponents_of(squares), minlength=EXPONENTS)
-        self.squares += np.bincount(exponents, squares, minlength=EXPONENTS)
-        self.forced += forced
+    @classmethod
+    def of(cls, squares: Floats, forced: float) -> "Magnitudes":
+        exponents = exponents_of(squares := squares[(squares > 0.0) & (squares < np.inf)])
+        counts, sums = (np.bincount(exponents, each, EXPONENTS).astype(float) for each in (None, squares))
+        return cls(counts, sums, forced)
 
 
 def exponents_of(magnitudes: Array) -> Array:
@@ -69,29 +70,32 @@ def quantile(counts: Floats, fraction: float) -> int:
     return int(np.searchsorted(ranks, fraction * ranks[-1]))
 
 
-def collect(tile: Tile, zero: float, huge_cost: float) -> tuple[Magnitudes, Magnitudes, Magnitudes]:
+def collect(tile: Tile, zero: float, huge_cost: float) -> list[Magnitudes]:
     """Count the row bounds, the column bounds and the costs whose magnitude, as given, is above `zero`.
 
     A column whose scaled cost is huge goes straight to a bound, so its bounds say nothing of how far the others go.
     """
-    xp, bounds, costs = tile.backend.xp, (Magnitudes(), Magnitudes()), Magnitudes()
+    xp = tile.backend.xp
 
-    def take(magnitudes: Magnitudes, data: Array, forced: Array, scale: Array) -> None:
+    def count(data: Array, forced: Array, scale: Array) -> Magnitudes:
         data, forced = (xp.where(xp.abs(each) > zero, each * scale, 0.0) ** 2 for each in (data, forced))
-        magnitudes.take(tile.backend.to_host(data), float(forced.sum()))
+        return Magnitudes.of(tile.backend.to_host(data), float(forced.sum()))
 
-    for axis, space in zip(Axis, tile, strict=True):
+    def of_lines(space: Space, lines: LocalVectors, *, are_costs: bool) -> Magnitudes:
+        # Classic PDLP keeps no scales, and comes here without them only from an old checkpoint.
+        root, counts = xp.sqrt(lines.preconditioner), lines.scale != IDLE_SCALE if SCALE in space else True
+        if are_costs:
+            return count(lines.cost, unblocked_costs(space, lines), root * counts)
+        scale = root * counts if space.axis is Axis.ROWS else counts * (xp.abs(lines.cost) * root <= huge_cost) / root
+        return count(space.domain.magnitude(lines), space.domain.project(lines, 0.0), scale)
+
+    found = [Magnitudes(), Magnitudes(), Magnitudes()]
+    for space in tile:
         for part in space.parts(DATA | SCALE):
-            for _, lines in part.chunks(part.first_owned):
-                # Classic PDLP keeps no scales, and comes here without them only from an old checkpoint.
-                root, counts = xp.sqrt(lines.preconditioner), lines.scale != IDLE_SCALE if SCALE in space else True
-                nearest = space.domain.project(lines, 0.0)
-                scale = root * counts if axis is Axis.ROWS else counts * (xp.abs(lines.cost) * root <= huge_cost) / root
-                take(bounds[axis], space.domain.magnitude(lines), nearest, scale)
-                del nearest, scale  # a GPU's memory is counted closely
-                if axis is Axis.COLS:
-                    take(costs, lines.cost, unblocked_costs(space, lines), root * counts)
-    return *bounds, costs
+            for are_costs in (False, True)[: 1 + space.axis]:
+                counted = space.each(part, partial(of_lines, space, are_costs=are_costs), first=part.first_owned)
+                found[space.axis + are_costs] = sum(counted, found[space.axis + are_costs])
+    return found
 
 
 def unblocked_costs(space: Space, columns: LocalVectors) -> Array:

@@ -6,7 +6,7 @@ For any positive distances w and v, the diagonals `w / |A|'v` and `v / |A|w` kee
 
 from distlp.kernels.interface import Product
 from distlp.linalg.tile import Tile
-from distlp.linalg.vectors import PRECONDITIONER, named
+from distlp.linalg.vectors import PRECONDITIONER, LocalVectors, named
 from distlp.model.axis import Axis
 
 SCALE = named("scale")
@@ -19,11 +19,15 @@ _LARGEST = 1e160
 
 def derive_preconditioner(tile: Tile) -> None:
     xp = tile.backend.xp
+
+    def derive(lines: LocalVectors) -> None:
+        load = lines.product
+        if not load.all():  # an empty line counts as one scaled entry of 1
+            load += (load == 0.0) / lines.scale
+        xp.minimum(xp.divide(lines.distance, load, out=lines.preconditioner), _LARGEST, out=lines.preconditioner)
+
     for axis in Axis:
         for part in tile.A.multiply(
             axis, DISTANCE, reads=DISTANCE | SCALE, writes=PRECONDITIONER, kind=Product.ABS_SUM
         ):
-            lines, load = part.vectors, part.vectors.product
-            load += (load == 0.0) / lines.scale  # an empty line counts as one scaled entry of 1
-            xp.divide(lines.distance, load, out=lines.preconditioner)
-            xp.minimum(lines.preconditioner, _LARGEST, out=lines.preconditioner)
+            tile[axis].each(part, derive)

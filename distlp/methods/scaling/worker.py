@@ -48,22 +48,27 @@ def begin(tile: Tile) -> None:
 
 def range_of_maxima(tile: Tile, axis: Axis) -> tuple[float, float]:
     """The least and the greatest of the lines' largest entries, while all scales are 1. Empty lines do not count."""
-    xp, least, greatest = tile.backend.xp, math.inf, 0.0
+    xp, ranges = tile.backend.xp, [(math.inf, 0.0)]
+
+    def range_of(lines: LocalVectors) -> tuple[float, float]:
+        return float(xp.where(lines.product > 0.0, lines.product, xp.inf).min()), float(lines.product.max())
+
     for part in tile.A.multiply(axis, SCALE, kind=Product.ABS_MAX):
-        for _, lines in part.chunks():
-            least = min(least, float(xp.where(lines.product > 0.0, lines.product, xp.inf).min()))
-            greatest = max(greatest, float(lines.product.max()))
-    return least, greatest
+        ranges += tile[axis].each(part, range_of)
+    return min(least for least, _ in ranges), max(greatest for _, greatest in ranges)
 
 
 def normalise(tile: Tile, axis: Axis) -> None:
     """Scale each line so that its largest entry is 1."""
     xp = tile.backend.xp
+
+    def divide(lines: LocalVectors) -> None:
+        lines.scale[...] = xp.where(
+            lines.product > 0.0, 1.0 / xp.maximum(lines.product, 1 / _LARGEST_SCALE), lines.scale
+        )
+
     for part in tile.A.multiply(axis, SCALE, reads=SCALE, writes=SCALE, kind=Product.ABS_MAX):
-        for _, lines in part.chunks():
-            lines.scale[...] = xp.where(
-                lines.product > 0.0, 1.0 / xp.maximum(lines.product, 1 / _LARGEST_SCALE), lines.scale
-            )
+        tile[axis].each(part, divide)
 
 
 def set_floors(tile: Tile, axis: Axis, negligible: float) -> bool:
@@ -76,13 +81,15 @@ def set_floors(tile: Tile, axis: Axis, negligible: float) -> bool:
     def floors_of(part: Part) -> Array:
         return negligible / part[SCALE]
 
+    def set_floor(lines: LocalVectors, vote: Array) -> bool:
+        lines.floor[...] = (vote < 0.0) * negligible / lines.scale
+        return bool(lines.floor.any())
+
     has_floors = False
     for part, (vote,) in tile.A.products(
         axis, itemgetter(SCALE), made_from=SCALE, kinds=[Product.VOTE], reads=SCALE, writes=_FLOOR, floors_of=floors_of
     ):
-        for span, lines in part.chunks():
-            lines.floor[...] = (vote[span] < 0.0) * negligible / lines.scale
-            has_floors |= bool(lines.floor.any())
+        has_floors |= any(tile[axis].each(part, set_floor, vote))
     return has_floors
 
 
@@ -95,46 +102,52 @@ def centre(tile: Tile, axis: Axis, root: Product, *, has_floors: bool) -> float:
     xp, change = tile.backend.xp, 1.0
 
     def sums(kind: Product, reads: VectorSet, writes: VectorSet) -> Any:
-        floors_of = partial(_root, xp, kind, _FLOOR) if has_floors else itemgetter(_FLOOR)
         return tile.A.products(
             axis,
-            partial(_root, xp, kind, SCALE),
+            partial(_root, tile[axis.other], kind, SCALE),
             made_from=SCALE,
             kinds=[kind],
             reads=reads | _FLOOR,
             writes=writes,
-            floors_of=floors_of,
+            floors_of=partial(_root, tile[axis], kind, _FLOOR) if has_floors else itemgetter(_FLOOR),
+            in_place=writes == PRODUCT,
         )
 
-    for part, (of_roots,) in sums(root, NONE, PRODUCT):
-        part.vectors.product[...] = of_roots
+    def rescale(lines: LocalVectors, of_squares: Array) -> float:
+        scales = lines.product / of_squares
+        for _ in range(root.square_roots):
+            scales *= scales
+        xp.minimum(scales, _LARGEST_SCALE, out=scales)
+        is_found = lines.product > 0.0  # an empty line keeps its scale
+        factors = xp.where(is_found, scales / lines.previous_scale, 1.0)
+        lines.scale[...] = lines.previous_scale[...] = xp.where(is_found, scales, lines.scale)
+        return max(float(factors.max()), 1 / max(float(factors.min()), 1e-300))
+
+    list(sums(root, NONE, PRODUCT))
     for part, (of_squares,) in sums(Product(root - 1), PRODUCT | SCALE | _PREVIOUS, SCALE | _PREVIOUS):
-        for span, lines in part.chunks():
-            scales = lines.product / of_squares[span]
-            for _ in range(root.square_roots):
-                scales *= scales
-            xp.minimum(scales, _LARGEST_SCALE, out=scales)
-            is_found = lines.product > 0.0  # an empty line keeps its scale
-            factors = xp.where(is_found, scales / lines.previous_scale, 1.0)
-            change = max(change, float(factors.max()), 1 / max(float(factors.min()), 1e-300))
-            lines.scale[...] = lines.previous_scale[...] = xp.where(is_found, scales, lines.scale)
+        change = max([change, *tile[axis].each(part, rescale, of_squares)])
     return change
 
 
-def _root(xp: Any, kind: Product, vector: Vector, part: Part) -> Array:
-    root = xp.sqrt(part[vector])
-    for _ in range(kind.square_roots - 1):
-        xp.sqrt(root, out=root)
+def _root(space: Space, kind: Product, vector: Vector, part: Part) -> Array:
+    def take_root(_: LocalVectors, given: Array, out: Array) -> None:
+        space.xp.sqrt(given, out=out)
+        for _step in range(kind.square_roots - 1):
+            space.xp.sqrt(out, out=out)
+
+    space.each(part, take_root, part[vector], root := space.xp.empty(part.length))
     return root
 
 
 def count_data(tile: Tile, axis: Axis) -> Floats:
     """How many of the axis's scaled bounds or costs have each binary exponent."""
     xp, counts = tile.backend.xp, np.zeros(EXPONENTS)
+
+    def count(lines: LocalVectors) -> Floats:
+        return tile.backend.to_host(xp.bincount(exponents_of(_scaled_data(tile[axis], lines)), minlength=EXPONENTS))
+
     for part in tile[axis].parts(DATA | SCALE):
-        for _, lines in part.chunks(part.first_owned):
-            found = xp.bincount(exponents_of(_scaled_data(tile[axis], lines)), minlength=EXPONENTS)
-            counts += tile.backend.to_host(found)
+        counts += sum(tile[axis].each(part, count, first=part.first_owned))
     counts[0] = 0
     return counts
 
@@ -145,12 +158,15 @@ def pull(tile: Tile, axis: Axis, typical: float) -> None:
     Entries compare a line only with its neighbours. Bounds and costs compare it with all others at once.
     """
     xp = tile.backend.xp
+
+    def move(lines: LocalVectors) -> None:
+        data = _scaled_data(tile[axis], lines)
+        distance = xp.log2(xp.where(data > 0.0, data / typical, 1.0))
+        distance *= xp.maximum(1.0 - (distance / _FARTHEST_PULL) ** 2, 0.0) ** 2  # Tukey's biweight
+        lines.scale[...] *= xp.exp2(-_PULL * distance)
+
     for part in tile[axis].parts(DATA | SCALE, SCALE):
-        for _, lines in part.chunks():
-            data = _scaled_data(tile[axis], lines)
-            distance = xp.log2(xp.where(data > 0.0, data / typical, 1.0))
-            distance *= xp.maximum(1.0 - (distance / _FARTHEST_PULL) ** 2, 0.0) ** 2  # Tukey's biweight
-            lines.scale[...] *= xp.exp2(-_PULL * distance)
+        tile[axis].each(part, move)
 
 
 def _scaled_data(space: Space, lines: LocalVectors) -> Array:
@@ -194,32 +210,32 @@ def equilibrate(tile: Tile) -> float:
     """Divide every row and column by the root of its largest entry. Returns how far from 1 any was."""
     xp, norm = tile.backend.xp, Product.ABS_MAX
 
-    def rescale(axis: Axis, part: Part) -> float:
-        norms, scale = part.vectors.product, part[SCALE]
-        if part.length and float(norms.min()) == 0.0:
-            _mark_idle_lines(tile[axis], part)
+    def rescale(space: Space, lines: LocalVectors) -> float:
+        norms, scale = lines.product, lines.scale
+        if float(norms.min()) == 0.0:
+            _mark_idle_lines(space, lines)
         norms *= scale
         norms += norms == 0.0  # an empty line keeps its scale
-        distance = max(float(norms.max()) - 1.0, 1.0 - float(norms.min())) if norms.size else 0.0
+        distance = max(float(norms.max()) - 1.0, 1.0 - float(norms.min()))
         scale /= xp.sqrt(norms, out=norms)
         xp.minimum(scale, _LARGEST_SCALE, out=scale)
         return distance
 
     # The minor scale changes last, so that both axes see the other's old scale.
-    (minor,) = tile.A.multiply(tile.major_axis.other, SCALE, kind=norm)
-    major = tile.A.multiply(tile.major_axis, SCALE, reads=DATA | SCALE, writes=SCALE, kind=norm)
-    distances = [rescale(tile.major_axis, part) for part in major]
-    return max([rescale(tile.major_axis.other, minor), *distances])
+    major, minor, distances = tile[tile.major_axis], tile[tile.major_axis.other], [0.0]
+    (across,) = tile.A.multiply(minor.axis, SCALE, kind=norm)
+    for part in tile.A.multiply(major.axis, SCALE, reads=DATA | SCALE, writes=SCALE, kind=norm):
+        distances += major.each(part, partial(rescale, major))
+    return max(distances + minor.each(across, partial(rescale, minor)))
 
 
-def _mark_idle_lines(space: Space, part: Part) -> None:
+def _mark_idle_lines(space: Space, lines: LocalVectors) -> None:
     """Nothing relates an empty line's units to the others'. If it has an optimum, one long step takes it there."""
-    for _, lines in part.chunks():
-        if space.axis is Axis.ROWS:
-            has_optimum = space.domain.project(lines, 0.0) == 0.0
-        else:
-            has_optimum = unblocked_costs(space, lines) == 0.0
-        lines.scale[...] = space.xp.where((lines.product == 0.0) & has_optimum, IDLE_SCALE, lines.scale)
+    if space.axis is Axis.ROWS:
+        has_optimum = space.domain.project(lines, 0.0) == 0.0
+    else:
+        has_optimum = unblocked_costs(space, lines) == 0.0
+    lines.scale[...] = space.xp.where((lines.product == 0.0) & has_optimum, IDLE_SCALE, lines.scale)
 
 
 def finish(tile: Tile) -> None:

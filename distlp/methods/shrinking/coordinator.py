@@ -25,15 +25,15 @@ _FIRST_STEPS, _SPACING = 80, 1.3
 """Tries begin after so many steps. One that sets too little aside is repeated after this many times the steps."""
 _LEAST_WORK, _OVERHEAD = 1e5, 2e4
 """A smaller tile is left whole, since the calls of a step cost as much as so many entries."""
-_MOST_TO_START, _MOST_TO_GO_ON = 0.6, 0.7
+_MOST_TO_START, _MOST_TO_GO_ON = 0.7, 0.75
 """The moving lines may be this fraction of the work."""
 _REACH = 2.0
 """A line is expected to stay within this many times its last displacement."""
 _DECAY, _FEW = 0.3, 0.02
 """A reach keeps this fraction of the one before; or all, if the moving lines are so few that it costs nothing."""
-_PRICING_COST, _REVIEW_COST = 20, 4
+_PRICING_COST, _REVIEW_COST = 20, 15
 """The whole problem is measured, and the lines are chosen anew, once the steps since then have cost so much."""
-_REVIEW_SPACING, _REVIEW_CHANGE = 0.2, 10
+_REVIEW_SPACING, _REVIEW_CHANGE = 0.3, 10
 """They are also chosen anew after this fraction of all steps, or when the error has changed by this factor."""
 _OUTGROWN = 2.0
 
@@ -56,7 +56,7 @@ class Shrinking:
     @cached_property
     def _work(self) -> int:
         """That of the largest tile. It is first read while they are whole."""
-        return self._executor.reduce(max, worker.count_work)
+        return self._executor.reduce(max, iterates.work_of_step)
 
     def _propose(self, propose: Callable[[Shard], float]) -> float:
         """Returns the chosen lines' part of the work. A step lasts as long as that of the largest tile."""

@@ -20,10 +20,6 @@ from distlp.runtime.shard import Shard
 from distlp.transforms.selection import Kept, Selection
 
 
-def count_work(tile: Tile) -> int:
-    return work_of(tile.entries, sum(space.length for space in tile))
-
-
 def _moving(shard: Shard) -> Selection:
     assert shard.problem.moving is not None
     return shard.problem.moving
@@ -163,7 +159,9 @@ def _shift_slacks(selection: Selection, sign: float) -> None:
 def _sums_set_aside(selection: Selection) -> Floats:
     """What the columns that rest away from zero add to the objective, and to the size of x."""
     sums, dot = np.zeros(len(Sum)), selection.whole.backend.dot
-    for part in selection.whole[Axis.COLS].parts(COST | CANDIDATE | PRECONDITIONER):
+    for part in (
+        selection.whole[Axis.COLS].parts(COST | CANDIDATE | PRECONDITIONER) if selection.holds[Axis.COLS] else ()
+    ):
         owned = slice(part.first_owned, None)
         if (x := selection.held_values(Axis.COLS, part)[owned]).any():
             terms = x * np.broadcast_to(part.vectors.cost, part.length)[owned]

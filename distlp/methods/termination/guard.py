@@ -33,9 +33,12 @@ class GuardSum(IntEnum):
 def tally(tile: Tile, axis: Axis, line_tol: float) -> Floats:
     """Add up the lines of the candidate that was measured last, which may be violated by `line_tol` of their size."""
     sums = np.zeros(len(GuardSum))
+
+    def at_own_prices(lines: LocalVectors, terms: Array) -> Floats:
+        return _tally(tile, axis, lines, terms, tile.backend.xp.abs(lines.candidate), line_tol)
+
     for part, (terms,) in candidate_products(tile, axis, [Product.ABS_SUM]):
-        for span, lines in part.chunks(part.first_owned):
-            sums += _tally(tile, axis, lines, terms[span], tile.backend.xp.abs(lines.candidate), line_tol)
+        sums += sum(tile[axis].each(part, at_own_prices, terms, first=part.first_owned))
     return sums
 
 
@@ -47,15 +50,23 @@ def tally_at_entry_prices(tile: Tile, axis: Axis, line_tol: float, *, least: tup
     The candidate must be measured again afterwards.
     """
     xp, sums, least_size = tile.backend.xp, np.zeros(len(GuardSum)), least[axis.other]
-    for part, (sizes,) in candidate_products(tile, axis.other, [Product.ABS_SUM], writes=PRODUCT):
-        for span, lines in part.chunks():
-            size = sizes[span] + (xp.abs(lines.cost) if axis is Axis.ROWS else tile[axis.other].domain.magnitude(lines))
-            lines.product[...] = 1.0 / (size + least_size / xp.sqrt(lines.preconditioner))
+
+    def invert_sizes(lines: LocalVectors, terms: Array) -> None:
+        size = terms + (xp.abs(lines.cost) if axis is Axis.ROWS else tile[axis.other].domain.magnitude(lines))
+        lines.product[...] = 1.0 / (size + least_size / xp.sqrt(lines.preconditioner))
+
+    def invert(lines: LocalVectors) -> None:
+        lines.product[...] = xp.where(lines.product > 0.0, 1.0 / lines.product, 0.0)
+
+    def at_those_prices(lines: LocalVectors, product: Array, terms: Array) -> Floats:
+        return _tally(tile, axis, lines.replaced(product=product), terms, lines.product, line_tol)
+
+    for part, (terms,) in candidate_products(tile, axis.other, [Product.ABS_SUM], writes=PRODUCT):
+        tile[axis.other].each(part, invert_sizes, terms)
     for part in tile.A.multiply(axis, PRODUCT, writes=PRODUCT, kind=Product.ABS_MAX):
-        part.vectors.product[...] = xp.where(part.vectors.product > 0.0, 1.0 / part.vectors.product, 0.0)
-    for part, (product, terms) in candidate_products(tile, axis, [Product.PLAIN, Product.ABS_SUM]):
-        for span, lines in part.chunks(part.first_owned):
-            sums += _tally(tile, axis, lines.replaced(product=product[span]), terms[span], lines.product, line_tol)
+        tile[axis].each(part, invert)
+    for part, products in candidate_products(tile, axis, [Product.PLAIN, Product.ABS_SUM]):
+        sums += sum(tile[axis].each(part, at_those_prices, *products, first=part.first_owned))
     return sums
 
 
@@ -64,7 +75,7 @@ def candidate_products(tile: Tile, axis: Axis, kinds: list[Product], writes: Vec
     return tile.A.products(axis, itemgetter(CANDIDATE), made_from=CANDIDATE, kinds=kinds, reads=reads, writes=writes)
 
 
-def _tally(tile: Tile, axis: Axis, lines: LocalVectors, size: Array, price: Array, line_tol: float) -> list[float]:
+def _tally(tile: Tile, axis: Axis, lines: LocalVectors, size: Array, price: Array, line_tol: float) -> Floats:
     xp = tile.backend.xp
     excess, datum = excess_of(tile[axis], lines)
     size += datum
@@ -72,7 +83,7 @@ def _tally(tile: Tile, axis: Axis, lines: LocalVectors, size: Array, price: Arra
     totals = [size.size, tile.backend.dot(xp.abs(lines.candidate, out=excess), size), violated.size]
     size, price, datum = size[violated], price[violated], xp.broadcast_to(datum, size.shape)[violated]
     found = price * size, price * datum, price == 0.0, (price == 0.0) & (datum != 0.0)
-    return totals + [float(each.sum()) for each in found]
+    return np.array(totals + [float(each.sum()) for each in found])
 
 
 def excess_of(space: Space, lines: LocalVectors) -> tuple[Array, Array]:

@@ -21,8 +21,9 @@ from distlp.runtime.executor import Executor
 from distlp.system.budget import Budget
 
 _ROUNDS = 10
-_SPACING, _LEAST_SPACING = 0.1, 80
-"""A repair takes as long as about a hundred steps, so after a failure the run goes on for a while."""
+_FIRST_SPACING, _GROWTH, _MOST_SPACING = 80, 1.5, 0.1
+"""A repair takes as long as about a hundred steps. So after each failure the run goes on for longer, up to this
+fraction of its steps."""
 
 
 def check_optimality(
@@ -41,7 +42,8 @@ def check_optimality(
     if (repaired := _repair(executor, state, budget, test, stats.kkt)) is None:
         _undo_repair(executor)
         return None, stats
-    state.next_repair = stats.iterations + max(_SPACING * stats.iterations, _LEAST_SPACING)
+    state.repair_spacing = max(min(_GROWTH * state.repair_spacing, _MOST_SPACING * stats.iterations), _FIRST_SPACING)
+    state.next_repair = stats.iterations + state.repair_spacing
     outcome = (
         test.guard_status(executor, repaired)
         if repaired.is_finite and test.passes_norms(repaired)

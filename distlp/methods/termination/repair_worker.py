@@ -2,7 +2,7 @@
 
 from distlp.kernels.interface import Array, Product
 from distlp.linalg.tile import Tile
-from distlp.linalg.vectors import BOUNDS, CANDIDATE, PRECONDITIONER, PRODUCT, Part
+from distlp.linalg.vectors import BOUNDS, CANDIDATE, PRECONDITIONER, PRODUCT, LocalVectors, Part
 from distlp.methods.termination.guard import candidate_products, excess_of
 from distlp.model.axis import Axis
 
@@ -18,14 +18,16 @@ def mark(tile: Tile, axis: Axis, line_tol: float) -> int:
     Returns how many lines are marked.
     """
     xp, marked, kinds = tile.backend.xp, 0, [Product.PLAIN, Product.ABS_SUM]
-    for part, (product, magnitude) in candidate_products(tile, axis, kinds, writes=PRODUCT):
-        for span, lines in part.chunks():
-            excess, datum = excess_of(tile[axis], lines.replaced(product=product[span]))
-            terms = magnitude[span]
-            violated = xp.flatnonzero((xp.abs(excess) > line_tol * (terms + datum)) & (terms > 0.0))
-            lines.product.fill(0.0)
-            lines.product[violated] = xp.clip(excess[violated] / terms[violated], -1.0, 1.0)
-            marked += violated.size
+
+    def mark_lines(lines: LocalVectors, product: Array, terms: Array) -> int:
+        excess, datum = excess_of(tile[axis], lines.replaced(product=product))
+        violated = xp.flatnonzero((xp.abs(excess) > line_tol * (terms + datum)) & (terms > 0.0))
+        lines.product.fill(0.0)
+        lines.product[violated] = xp.clip(excess[violated] / terms[violated], -1.0, 1.0)
+        return int(violated.size)
+
+    for part, products in candidate_products(tile, axis, kinds, writes=PRODUCT):
+        marked += sum(tile[axis].each(part, mark_lines, *products))
     return marked
 
 
@@ -33,23 +35,28 @@ def move(tile: Tile, axis: Axis) -> None:
     """Scale each of the other axis's values by the mean of the factors that its marked lines ask for."""
     xp, marks = tile.backend.xp, PRECONDITIONER | PRODUCT
 
-    def weights(part: Part) -> Array:
-        return xp.sqrt(part.vectors.preconditioner) * ((part.vectors.product != 0.0) + _UNMARKED_WEIGHT)
+    def weigh(lines: LocalVectors, requests: Array, weights: Array) -> None:
+        root = xp.sqrt(lines.preconditioner)
+        xp.multiply(root, lines.product, out=requests)
+        xp.multiply(root, (lines.product != 0.0) + _UNMARKED_WEIGHT, out=weights)
 
-    def requests(part: Part) -> Array:
-        return xp.sqrt(part.vectors.preconditioner) * part.vectors.product
+    def requests_and_weights(part: Part) -> tuple[Array, Array]:
+        tile[axis].each(part, weigh, *(found := (xp.empty(part.length), xp.empty(part.length))))
+        return found
 
-    for part, (total,) in tile.A.products(
-        axis.other, weights, made_from=marks, kinds=[Product.ABS_SUM], writes=PRODUCT
+    def scale(lines: LocalVectors, asked: Array, total: Array) -> None:
+        moved, values = xp.flatnonzero(asked), lines.candidate
+        factors = 1.0 - xp.sign(values[moved]) * asked[moved] / total[moved]
+        values[moved] *= xp.where(factors < _LEAST_FACTOR, 0.0, factors)
+        if axis is Axis.ROWS:
+            tile[Axis.COLS].domain.project(lines, values, out=values)
+
+    for part, sums in tile.A.products(
+        axis.other,
+        requests_and_weights,
+        made_from=marks,
+        kinds=[Product.PLAIN, Product.ABS_SUM],
+        reads=BOUNDS | CANDIDATE,
+        writes=CANDIDATE,
     ):
-        part.vectors.product[...] = total
-    reads = BOUNDS | CANDIDATE | PRODUCT
-    for part, (asked,) in tile.A.products(
-        axis.other, requests, made_from=marks, kinds=[Product.PLAIN], reads=reads, writes=CANDIDATE
-    ):
-        for span, lines in part.chunks():
-            moved, values = xp.flatnonzero(asked[span]), lines.candidate
-            factors = 1.0 - xp.sign(values[moved]) * asked[span][moved] / lines.product[moved]
-            values[moved] *= xp.where(factors < _LEAST_FACTOR, 0.0, factors)
-            if axis is Axis.ROWS:
-                tile[Axis.COLS].domain.project(lines, values, out=values)
+        tile[axis.other].each(part, scale, *sums)

@@ -36,7 +36,8 @@ COLUMNS: dict[Vector | Snapshot, str] = {
 }
 _KEYS = {  # a key alone, or `key:attribute`
     SolveState: "method working_set tile:current",
-    LpState: "norms first_weight:first_primal_weight main best rays shrinking refinements next_repair next_polishing",
+    LpState: """norms first_weight:first_primal_weight main best rays shrinking refinements next_repair
+        repair_spacing next_polishing""",
     RunState: """first_iteration last_iteration restarts weight:primal_weight step:step_size check:stats anchored_at age
         next_check anchor_error previous_error is_restarting keeps_preconditioner method""",
     HalpernState: "norm_pays:estimates_norm owes_norm means factoring",
