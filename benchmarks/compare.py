@@ -1,6 +1,10 @@
-"""Time to solution beside other solvers, on a folder of MPS files. One independent check judges every answer.
+"""Time to solution beside other solvers, on a folder of LPs. One independent check judges every answer.
 
-python -m benchmarks.compare FOLDER --cache runs --plot solved.svg
+git worktree add ../released 89207b5
+python -m benchmarks.compare FOLDER --released ../released --cache runs --plot solved.svg
+python -m benchmarks.compare FOLDER --released ../released --threads 2 --guard on --seconds 180
+
+On one thread the clock counts CPU seconds, and `--jobs` runs may go at once. On more, it is the wall's.
 """
 
 import argparse
@@ -8,7 +12,8 @@ import json
 import platform
 import statistics
 import sys
-from functools import cache
+from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -20,32 +25,41 @@ from benchmarks.peers import run_solver
 SHIFT_SECONDS = 1.0
 MOST_STOLEN = 0.05
 """A run is disturbed if the host of a virtual machine took more than this share of the cores' time."""
-DEFAULT_SOLVERS = ["distlp", "ortools-pdlp", "highs-pdlp", "highs-hipdlp", "highs-ipm"]
+DEFAULT_SOLVERS = ["distlp", "ortools-pdlp", "highs-pdlp", "highs-hipdlp", "highs-ipx", "highs-hipo"]
+INTERIOR_POINT = ("highs-ipx", "highs-hipo")
 HALVES = {"all": slice(None), "tuning": slice(0, None, 2), "held-out": slice(1, None, 2)}
 Runs = dict[str, dict[str, dict[str, Any]]]
 """By solver, then by LP."""
 
 
 def measure(models: dict[str, Path], arguments: argparse.Namespace) -> Runs:
-    runs: Runs = {solver: {} for solver in arguments.solvers}
-    for name, path in models.items():
-        problem = cache(lambda path=path: distlp.read(path))
-        for solver in arguments.solvers:
-            flags = {key: getattr(arguments, key) for key in ("threads", "tol", "seconds", "presolve")}
-            if solver == "ortools-pdlp" and flags["presolve"] == "auto":
-                flags["presolve"] = "off"  # its default
-            key = "_".join(map(str, [platform.node(), solver, name, *flags.values()]))
-            kept = arguments.cache / f"{key}.json" if arguments.cache else None
-            run = json.loads(kept.read_text()) if kept and kept.exists() else None
-            if run is None or (arguments.repeat_disturbed and run.get("stolen", 0) > MOST_STOLEN):
-                python = arguments.ortools_python if solver == "ortools-pdlp" else sys.executable
-                run = run_solver(solver, problem(), python, **flags)
-                print(solver, name, run, file=sys.stderr, flush=True)
-            runs[solver][name] = run
-            if kept:
-                kept.parent.mkdir(parents=True, exist_ok=True)
-                kept.write_text(json.dumps(run))
-    return runs
+    """The solvers take turns on each LP, so that a slow spell of the machine falls on all alike."""
+    read = lru_cache(2)(distlp.read)
+
+    def run_once(name: str, solver: str) -> dict[str, Any]:
+        flags = {key: getattr(arguments, key) for key in ("threads", "tol", "seconds", "presolve", "guard")}
+        if solver == "ortools-pdlp" and flags["presolve"] == "auto":
+            flags["presolve"] = "off"  # its default
+        key = "_".join(map(str, [platform.node(), solver, name, *flags.values()]))
+        kept = arguments.cache / f"{key}.json" if arguments.cache else None
+        run = json.loads(kept.read_text()) if kept and kept.exists() else None
+        if run is None or (arguments.repeat_disturbed and is_disturbed(run)):
+            python = arguments.ortools_python if solver == "ortools-pdlp" else sys.executable
+            checkout = arguments.released if solver == "distlp-released" else None
+            run = run_solver(solver, read(models[name]), python, checkout, **flags)
+            print(solver, name, run, file=sys.stderr, flush=True)
+        if kept:
+            kept.parent.mkdir(parents=True, exist_ok=True)
+            kept.write_text(json.dumps(run))
+        return run | {"seconds": run["cpu_seconds" if arguments.threads == 1 else "seconds"]}
+
+    with ThreadPoolExecutor(arguments.jobs) as pool:
+        runs = {(name, solver): pool.submit(run_once, name, solver) for name in models for solver in arguments.solvers}
+    return {solver: {name: runs[name, solver].result() for name in models} for solver in arguments.solvers}
+
+
+def is_disturbed(run: dict[str, Any]) -> bool:
+    return run.get("stolen", 0) > MOST_STOLEN
 
 
 def is_claimed(run: dict[str, Any], arguments: argparse.Namespace) -> bool:
@@ -81,7 +95,18 @@ def print_tables(runs: Runs, arguments: argparse.Namespace) -> None:
         steps = [run["steps"] for run in by_name.values() if is_claimed(run, arguments)]
         peaks = [run["peak_bytes"] / MB for run in by_name.values() if "peak_bytes" in run]
         cells += [round(statistics.median(each)) if each else "-" for each in (steps, peaks)]
-        print_row(solver, *cells, sum(run.get("stolen", 0) > MOST_STOLEN for run in by_name.values()))
+        print_row(solver, *cells, sum(map(is_disturbed, by_name.values())))
+
+
+def print_against_release(runs: Runs, arguments: argparse.Namespace) -> None:
+    """An LP that a release has not solved counts as the limit."""
+
+    def seconds(run: dict[str, Any]) -> float:
+        return run["seconds"] if is_solved(run, arguments) else arguments.seconds
+
+    gains = {name: seconds(runs["distlp-released"][name]) / seconds(run) for name, run in runs["distlp"].items()}
+    slowest = ", ".join(f"{name} {gains[name]:.2f}" for name in sorted(gains, key=gains.__getitem__)[:5])
+    print(f"\n{geometric_mean(gains.values()):.2f} times as fast as the release; least on {slowest}")
 
 
 def plot(runs: Runs, arguments: argparse.Namespace) -> None:
@@ -92,7 +117,7 @@ def plot(runs: Runs, arguments: argparse.Namespace) -> None:
     axes = figure.subplots()
     for solver, by_name in runs.items():
         times = sorted(max(run["seconds"], start) for run in by_name.values() if is_solved(run, arguments))
-        style = {"linewidth": 2.5 if solver == "distlp" else 1.3, "linestyle": ":" if solver == "highs-ipm" else "-"}
+        style = {"linewidth": 2.5 if solver == "distlp" else 1.3, "linestyle": ":" if solver in INTERIOR_POINT else "-"}
         counts = [*range(len(times) + 1), len(times)]
         axes.step([start, *times, arguments.seconds], counts, where="post", label=solver, **style)
     axes.set(xscale="log", xlabel="seconds", xlim=(start, arguments.seconds), ylim=(0, len(by_name)))
@@ -110,19 +135,26 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", metavar="NAME")
     parser.add_argument("--tol", type=float, default=1e-4)
     parser.add_argument("--seconds", type=float, default=60.0, help="The limit, which an unsolved LP counts as.")
-    parser.add_argument("--threads", type=int, default=2)
+    parser.add_argument("--threads", type=int, default=1)
+    parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--guard", choices=("on", "off"), default="off")
+    parser.add_argument("--released", type=Path, help="A checkout of another release, which then takes part.")
     parser.add_argument("--presolve", choices=("auto", "on", "off"), default="auto", help="auto: each one's default.")
     parser.add_argument("--cache", type=Path, help="Keep each run here, and reuse it on this machine.")
     parser.add_argument("--repeat-disturbed", action="store_true", help="Of the cached runs.")
     parser.add_argument("--plot", type=Path, help="Draw the LPs solved against time.")
     parser.add_argument("--ortools-python", default=sys.executable)
     arguments = parser.parse_args()
+    if arguments.released and "distlp-released" not in arguments.solvers:
+        arguments.solvers.insert(1, "distlp-released")
     models = list(models_in(arguments.folder).items())[HALVES[arguments.half]]
     chosen = {name: path for name, path in models if not arguments.only or name in arguments.only}
     if not chosen:
-        parser.error(f"{arguments.folder} holds no such MPS files")
+        parser.error(f"{arguments.folder} holds no such LPs")
     runs = measure(chosen, arguments)
     print_tables(runs, arguments)
+    if {"distlp", "distlp-released"} <= runs.keys():
+        print_against_release(runs, arguments)
     if arguments.plot:
         plot(runs, arguments)
 

@@ -71,6 +71,7 @@ def highs(lp: dict[str, Any], settings: argparse.Namespace) -> Solve:
         if solver.setOptionValue(name, value) != highspy.HighsStatus.kOk:
             raise SystemExit(f"HiGHS refuses the option {name}={value}")
     solver.passModel(model)
+    counter = {"hipdlp": "pdlp", "ipx": "ipm", "hipo": "ipm"}.get(method, method)
 
     def solve() -> dict[str, Any]:
         solver.run()
@@ -79,7 +80,7 @@ def highs(lp: dict[str, Any], settings: argparse.Namespace) -> Solve:
         ended = highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kUnknown
         return {
             "claimed": solver.getModelStatus() in ended,
-            "steps": getattr(info, f"{method.removeprefix('hi')}_iteration_count"),
+            "steps": getattr(info, f"{counter}_iteration_count"),
             "x": solution.col_value,
             "y": solution.row_dual,
         }
@@ -90,10 +91,15 @@ def highs(lp: dict[str, Any], settings: argparse.Namespace) -> Solve:
 def ours(lp: dict[str, Any], settings: argparse.Namespace) -> Solve:
     import distlp
 
-    options = {"threads": settings.threads, "device": "cpu", "guard": False, "presolve": settings.presolve}
-    options["method"] = "pdlp" if settings.solver == "distlp-pdlp" else "halpern"
-    for switch in ("on", "off"):  # loads the kernels, as the peers' imports load their libraries
+    options = {"threads": settings.threads, "device": "cpu", "guard": settings.guard == "on"}
+    options |= {"presolve": settings.presolve, "method": "pdlp" if settings.solver == "distlp-pdlp" else "halpern"}
+    # These load the kernels, as the peers' imports load their libraries.
+    for switch in ("on", "off"):
         distlp.solve(distlp.Problem([1, 2, 3], [[1, 1, 1]], row_lower=1), working_set=switch, presolve="off")
+    chain = scipy.sparse.eye_array(20_000) - scipy.sparse.eye_array(20_000, k=1)
+    chain = scipy.sparse.hstack([chain, -0.1 * scipy.sparse.eye_array(20_000), 0.1 * scipy.sparse.eye_array(20_000)])
+    costs = np.repeat([1.0, 1e9, 1e9], 20_000)
+    distlp.solve(distlp.Problem(costs, chain, 1.0, 1.0), threads=1, iteration_limit=500)
     problem = distlp.Problem(**lp)
 
     def solve() -> dict[str, Any]:
@@ -107,10 +113,12 @@ def ours(lp: dict[str, Any], settings: argparse.Namespace) -> Solve:
 SOLVERS = {
     "distlp": ours,
     "distlp-pdlp": ours,
+    "distlp-released": ours,
     "ortools-pdlp": ortools_pdlp,
     "highs-pdlp": highs,
     "highs-hipdlp": highs,
-    "highs-ipm": highs,
+    "highs-ipx": highs,
+    "highs-hipo": highs,
     "highs-simplex": highs,
 }
 
@@ -132,6 +140,7 @@ def main() -> None:
     parser.add_argument("--steps", type=int, default=2**31 - 1)
     parser.add_argument("--seconds", type=float, default=1e9)
     parser.add_argument("--presolve", choices=("auto", "on", "off"), default="auto")
+    parser.add_argument("--guard", choices=("on", "off"), default="off")
     settings = parser.parse_args()
     data = np.load(settings.problem)
     A = scipy.sparse.csc_matrix((data["data"], data["indices"], data["indptr"]), data["shape"])

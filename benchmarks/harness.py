@@ -58,7 +58,9 @@ def high_water_mark(pid: int | str = "self") -> int:
 
 
 def models_in(folder: Path) -> dict[str, Path]:
-    return {path.name.split(".mps")[0]: path for path in sorted(folder.glob("*.mps*"))}
+    """MPS files and datasets."""
+    paths = sorted([*folder.glob("*.mps*"), *(each.parent for each in folder.glob("*/manifest.json"))])
+    return {path.name.split(".mps")[0]: path for path in paths}
 
 
 def geometric_mean(values: Iterable[float]) -> float:

@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import subprocess
 import sys
 import tempfile
@@ -14,11 +15,16 @@ import psutil
 import distlp
 from benchmarks.contestant import BOUNDS
 
-_GRACE_SECONDS = 15
+_GRACE_SECONDS = 20
 
 
-def run_solver(solver: str, problem: distlp.Problem, python: str = sys.executable, **flags: Any) -> dict[str, Any]:
-    """`flags` are those of `contestant.py`; `python` is an interpreter that has the solver and SciPy."""
+def run_solver(
+    solver: str, problem: distlp.Problem, python: str = sys.executable, checkout: Path | None = None, **flags: Any
+) -> dict[str, Any]:
+    """`flags` are those of `contestant.py`; `python` is an interpreter that has the solver and SciPy.
+
+    distlp is taken from the `checkout`, if one is given.
+    """
     A, c = problem.A.tocsc(), -problem.c if problem.sense == "max" else problem.c
     bounds = {name: getattr(problem, name) for name in BOUNDS}
     with tempfile.TemporaryDirectory() as folder:
@@ -27,18 +33,27 @@ def run_solver(solver: str, problem: distlp.Problem, python: str = sys.executabl
         script = Path(__file__).with_name("contestant.py")
         words = [python, script, solver, *files, *(f"--{name}={value}" for name, value in flags.items())]
         patience = flags["seconds"] + _GRACE_SECONDS if "seconds" in flags else None
-        psutil.cpu_times_percent()  # starts the interval
+        environment = os.environ | {"PYTHONPATH": str((checkout or Path(__file__).parents[1]).resolve())}
+        before = psutil.cpu_times()
         try:
-            printed = subprocess.run(words, check=True, stdout=subprocess.PIPE, timeout=patience).stdout
+            printed = subprocess.run(
+                words, check=True, stdout=subprocess.PIPE, timeout=patience, env=environment
+            ).stdout
         except subprocess.TimeoutExpired:
-            return {"claimed": False, "seconds": patience, "error": math.inf}
+            return {"claimed": False, "seconds": patience, "cpu_seconds": patience, "error": math.inf}
         with np.load(files[1]) as answer:
             x, y = answer["x"], answer["y"]
-    report = json.loads(printed.splitlines()[-1]) | {"stolen": getattr(psutil.cpu_times_percent(), "steal", 0) / 100}
+    report = json.loads(printed.splitlines()[-1]) | {"stolen": _stolen_since(before)}
     if (y.size, x.size) != A.shape:
         return {**report, "error": math.inf}
     errors = relative_errors(A, c, x, y, **bounds)
     return {**report, **errors, "error": float(np.nan_to_num(np.max(list(errors.values())), nan=math.inf))}
+
+
+def _stolen_since(before: Any) -> float:
+    """The share of the cores' time that the host of a virtual machine has taken."""
+    now = psutil.cpu_times()
+    return (getattr(now, "steal", 0) - getattr(before, "steal", 0)) / (sum(now) - sum(before) or 1)
 
 
 def relative_errors(A, c, x, y, row_lower, row_upper, col_lower, col_upper) -> dict[str, float]:

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from distlp.kernels.cpu.checks import is_near, priced_bound, value_at
+from distlp.kernels.cpu.checks import is_near, priced_bound
 from distlp.kernels.cpu.lines import BLOCK_LINES, Lines
 from distlp.kernels.cpu.prefetching import NOTHING_AHEAD
-from distlp.kernels.cpu.products import U1, block_span, matvec_block
+from distlp.kernels.cpu.products import U1, U2, block_span, matvec_block
+from distlp.kernels.cpu.steps import BUFFERS, block_data, spread_constants
 from distlp.kernels.interface import Operands
-from distlp.kernels.jit import helper, kernel
+from distlp.kernels.jit import helper, inlined, kernel, summing
 from distlp.model.pieces import Floats, Indices
 
 OUTSIDE, RESTING, MOVED, WANTED = range(4)
@@ -53,7 +54,7 @@ class Shortlists(NamedTuple):
     @classmethod
     def empty(cls, threads: int, rows: int, places: int) -> "Shortlists":
         heaps = (threads, rows, places)
-        workspace = np.empty((threads, BLOCK_LINES)), np.zeros((threads, len(Priced)))
+        workspace = np.empty((threads, BUFFERS, BLOCK_LINES)), np.zeros((threads, len(Priced)))
         return cls(np.full(heaps, np.inf), np.zeros(heaps, np.int64), np.full(heaps[:2], np.inf), *workspace)
 
     def best(self, rows: slice, places: int) -> Indices:
@@ -78,13 +79,77 @@ def _replace_worst(scores: Floats, columns: Indices, score: float, column: int) 
     scores[at], columns[at] = score, column
 
 
-@helper
+@inlined
 def _load(lines: Lines, entry: Any, width: Any, row_loads: Floats) -> float:
     total, stride = 0.0, np.uint64(lines.values.size > 1)
     for position in range(entry, entry + width):
         value = lines.values[position * stride] if lines.values.size else lines.narrow[position]
         total += abs(value) * row_loads[lines.indices[position]]
     return total
+
+
+@inlined
+def _gap(reduced: float, bound: float, x: float) -> float:
+    return abs(reduced * (x - bound if is_near(bound, x) else x))
+
+
+@summing
+def _score_block(data: Any, cost_weight: float, status: NDArray[np.uint8], scores: Floats, sums: Floats) -> None:
+    """`scores` come in as A'y. Those of the moved columns become reduced costs, and their terms are left out."""
+    cost, lowers, uppers, _ = data
+    dual_objective = residual = gap = terms = 0.0
+    for j in range(scores.size):
+        reduced, lower, upper = cost_weight * cost[j] - scores[j], lowers[j], uppers[j]
+        bound, rests = priced_bound(reduced, lower, upper), status[j] != MOVED
+        is_finite, rest = abs(bound) < math.inf, lower if lower > 0.0 else upper if upper < 0.0 else 0.0
+        dual_objective += reduced * bound if is_finite else 0.0
+        residual += 0.0 if is_finite else reduced * reduced
+        gap += _gap(reduced, bound, rest) if rests else 0.0
+        terms += abs(cost[j] * rest) if rests else 0.0
+        rising, falling = reduced if rest < upper else math.inf, -reduced if rest > lower else math.inf
+        scores[j] = (falling if falling < rising else rising) if rests else reduced
+    sums[Priced.DUAL_OBJECTIVE.value] += dual_objective
+    sums[Priced.RESIDUAL.value] += residual
+    sums[Priced.COLUMN_GAP.value] += gap
+    sums[Priced.OBJECTIVE_TERMS.value] += terms
+
+
+@helper
+def _add_moved(data: Any, point: Point, start: Any, status: NDArray[np.uint8], scores: Floats, sums: Floats) -> None:
+    """Add the terms of the block's moved columns, which no row is to list."""
+    cost, lowers, uppers, _ = data
+    for member in range(np.searchsorted(point.members, start), point.members.size):
+        j = point.members[member] - start
+        if j >= scores.size:
+            return
+        if status[j] == MOVED:
+            x = min(max(0.0, lowers[j]), uppers[j]) + point.x[member]
+            sums[Priced.COLUMN_GAP.value] += _gap(scores[j], priced_bound(scores[j], lowers[j], uppers[j]), x)
+            sums[Priced.OBJECTIVE_TERMS.value] += abs(cost[j] * x)
+            scores[j] = np.inf
+
+
+@inlined
+def _list_run(lines: Lines, run: Any, width: Any, block: Any, point: Point, first_column: Any, heaps: Any) -> float:
+    """Offer each column to its rows. Returns the run's `OUTSIDE_IMPROVEMENT`."""
+    (first, last, entry), (cost, status, scores), (listed_scores, listed_columns, worst) = run, block, heaps
+    improvement = 0.0
+    for line in range(first, last):
+        slot = lines.slots[line]
+        score = scores[slot]
+        if score < 0.0:
+            if status[slot] == OUTSIDE:
+                load = point.cost_load * abs(cost[slot]) + _load(lines, entry, width, point.row_loads)
+                improvement += (score / load) ** 2
+            if width == 0:  # no row would ever list it
+                status[slot] = WANTED
+        for offset in range(width):
+            row = lines.indices[entry + offset]
+            if score < worst[row]:
+                _replace_worst(listed_scores[row], listed_columns[row], score, first_column + np.int64(slot))
+                worst[row] = listed_scores[row, 0]
+        entry += width
+    return improvement
 
 
 @kernel
@@ -99,48 +164,28 @@ def price(
     lists: Shortlists,
 ) -> None:
     """A column's score is the rate at which the Lagrangian changes as it leaves its rest, the best way."""
-    scores, worst, runs = lists.buffers[thread], lists.worst[thread], lines.runs
-    dual_objective = residual = gap = terms = outside_improvement = 0.0
+    buffers, sums, runs = lists.buffers[thread], lists.sums[thread], lines.runs
+    heaps = lists.scores[thread], lists.columns[thread], lists.worst[thread]
+    spread_constants(vectors, buffers)
     for block in range(lines.thread_blocks[thread], lines.thread_blocks[thread + 1]):
-        first, last = block_span(lines, block)
+        span = block_span(lines, block)
+        first, last = np.int64(span[0]), np.int64(span[1])
+        data, status, scores = block_data(vectors, first, buffers), column_status[first:], buffers[4][: last - first]  # type: ignore[arg-type]
         matvec_block(lines, block, point.y, scores, NOTHING_AHEAD)
-        for j in range(first, last):
-            reduced = cost_weight * value_at(vectors.cost, j) - scores[j - first]
-            lower, upper = value_at(vectors.lower, j), value_at(vectors.upper, j)
-            bound = priced_bound(reduced, lower, upper)
-            if math.isfinite(bound):
-                dual_objective += reduced * bound
-            else:
-                residual += reduced**2
-            x = rest = min(max(0.0, lower), upper)
-            if column_status[j] == MOVED:
-                x += point.x[np.searchsorted(point.members, first_column + np.int64(j))]
-            gap += abs(reduced * (x - bound if is_near(bound, x) else x))
-            terms += abs(value_at(vectors.cost, j) * x)
-            score = min(reduced if rest < upper else np.inf, -reduced if rest > lower else np.inf)
-            scores[j - first] = np.inf if column_status[j] == MOVED else score
+        _score_block(data, cost_weight, status, scores, sums)
+        start = first_column + first
+        _add_moved(data, point, start, status, scores, sums)
         for number in range(lines.blocks[block], lines.blocks[block + U1]):
-            entry, width = runs[number, 1], runs[number, 2]
-            for line in range(runs[number, 0], runs[number + U1, 0]):
-                slot = lines.slots[line]
-                score = scores[slot]
-                if score < 0.0 and column_status[first + slot] == OUTSIDE:
-                    load = point.cost_load * abs(value_at(vectors.cost, first + slot))
-                    outside_improvement += (score / (load + _load(lines, entry, width, point.row_loads))) ** 2
-                if width == 0 and score < 0.0:  # no row would ever list it
-                    column_status[first + slot] = WANTED
-                for position in range(entry, entry + width):
-                    row = lines.indices[position]
-                    if score < worst[row]:
-                        column: Any = first_column + np.int64(first + slot)
-                        _replace_worst(lists.scores[thread, row], lists.columns[thread, row], score, column)
-                        worst[row] = lists.scores[thread, row, 0]
-                entry += width
-    lists.sums[thread, Priced.DUAL_OBJECTIVE.value] += dual_objective
-    lists.sums[thread, Priced.RESIDUAL.value] += residual
-    lists.sums[thread, Priced.COLUMN_GAP.value] += gap
-    lists.sums[thread, Priced.OBJECTIVE_TERMS.value] += terms
-    lists.sums[thread, Priced.OUTSIDE_IMPROVEMENT.value] += outside_improvement
+            run, width, own = (
+                (runs[number, 0], runs[number + U1, 0], runs[number, 1]),
+                runs[number, 2],
+                (data[0], status, scores),
+            )
+            if width == U2:  # as in a network
+                improvement = _list_run(lines, run, U2, own, point, start, heaps)
+            else:
+                improvement = _list_run(lines, run, width, own, point, start, heaps)
+            sums[Priced.OUTSIDE_IMPROVEMENT.value] += improvement
 
 
 @kernel

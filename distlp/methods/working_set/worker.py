@@ -187,7 +187,8 @@ class WorkingSet:
         kept = slice(None) if keep_resting else self._x != 0
         count = self.whole[Axis.COLS].length
         sample = np.random.default_rng([seed, self._world.rank]).integers(max(count, 1), size=int(sampled * count))
-        members = np.unique(np.concatenate([self._members[kept], self._listed, sample]))
+        members = np.sort(np.concatenate([self._members[kept], self._listed, sample]))
+        members = members[np.diff(members, prepend=-1) > 0]  # `unique` hashes, which takes many times as long
         new = np.count_nonzero(~np.isin(members, self._members, assume_unique=True))
         x = np.zeros(members.size)
         x[np.searchsorted(members, self._members[kept])] = self._x[kept]
