@@ -36,7 +36,7 @@ class Operator(Protocol):
 
         `vector_of` gives v on a part of the other axis, or a tuple with one for each kind, from the vectors that it is
         `made_from`.
-        `floors_of` gives the floors on a part of this axis, for the kinds that have them.
+        `floors_of` likewise gives the floors on a part of this axis, for the kinds that have them.
         """
 
     def multiply(
@@ -85,23 +85,26 @@ class StoredMatrix(Operator):
         if axis is self.major.axis:
             vectors = _for_each_kind(vector_of(minor), kinds)
             for part in self.major.parts(reads | MATRIX, writes):
-                for out, kind, vector in zip(outs := outputs(part), kinds, vectors, strict=True):
-                    backend.matvec(part.matrix, vector, out, kind, floors_of(part))
+                outs, floors = outputs(part), _for_each_kind(floors_of(part), kinds)
+                for out, kind, vector, floor in zip(outs, kinds, vectors, floors, strict=True):
+                    backend.matvec(part.matrix, vector, out, kind, floor)
                     self.major.all_reduce(part, out, kind)
+                floors, floor = (), None
                 yield part, outs
             return
-        floors = floors_of(minor)
+        floors = _for_each_kind(floors_of(minor), kinds)
         for out in (outs := outputs(minor)):
             out.fill(0.0)
         for part in self.major.parts(made_from | MATRIX):
-            for out, kind, vector in zip(outs, kinds, _for_each_kind(vector_of(part), kinds), strict=True):
-                backend.rmatvec(part.matrix, vector, out, kind, floors)
+            vectors = _for_each_kind(vector_of(part), kinds)
+            for out, kind, vector, floor in zip(outs, kinds, vectors, floors, strict=True):
+                backend.rmatvec(part.matrix, vector, out, kind, floor)
                 if len(kinds) > 1:  # the threads hold back the terms of one product at a time
                     backend.reduce_threads(out, kind)
         for out, kind in zip(outs, kinds, strict=True):
             backend.reduce_threads(out, kind)
             self.minor.all_reduce(minor, out, kind)
-        floors = vector = None  # the caller needs the memory
+        vectors, floors, vector, floor = (), (), None, None  # the caller needs the memory
         yield minor, outs
 
 

@@ -4,27 +4,44 @@ import math
 from dataclasses import replace
 
 from distlp.kernels.devices import open_backend
+from distlp.kernels.interface import TileShape
 from distlp.linalg.vectors import LOWER, UPPER, Vector
 from distlp.partition.footprint import SelectionBytes, selection_bytes
 from distlp.partition.memory_plan import MemoryPlan
 from distlp.runtime.shard import Shard
 from distlp.transforms.selection import Selection
 
+_STREAMING_COST = 4.0
+"""About how many times as long a step takes if all that it reads comes from a disk."""
 
-def _bytes(shard: Shard, selection: Selection) -> SelectionBytes:
-    assignment = shard.problem.assignment
-    return selection_bytes(selection.shape, assignment.device, assignment.threads)
+
+def _bytes(shard: Shard, shape: TileShape) -> SelectionBytes:
+    assignment, may_be_factored = shard.problem.assignment, shard.problem.memory.factor_bytes > 0
+    return selection_bytes(shape, assignment.device, assignment.threads, may_be_factored=may_be_factored)
+
+
+def slowdown(shard: Shard, selection: Selection | None = None) -> float:
+    """How many times as long streaming makes a step on the selection, or else on the tile."""
+    tile = shard.tile
+    lengths = tile[tile.major_axis].length, tile.minor_part.length
+    shape = selection.shape if selection else TileShape(tile.major_axis, *lengths, tile.entries, 1)
+    resident = _allowance(shard, selection) if selection else shard.problem.memory.resident_bytes
+    return 1 + (_STREAMING_COST - 1) * max(1 - resident / max(_bytes(shard, shape).swept, 1), 0.0)
 
 
 def _allowance(shard: Shard, selection: Selection) -> float:
     """What the selection's panels may keep in memory. A streamed tile gives it all that it kept there."""
     memory = shard.problem.memory
-    return memory.resident_bytes - memory.panel_bytes - _bytes(shard, selection).fixed if memory.streams else math.inf
+    return (
+        memory.resident_bytes - memory.panel_bytes - _bytes(shard, selection.shape).fixed
+        if memory.streams
+        else math.inf
+    )
 
 
 def fits(shard: Shard, selection: Selection, device_bytes: float = math.inf) -> bool:
     """`device_bytes` are free on the GPU."""
-    memory, needs = shard.problem.memory, _bytes(shard, selection)
+    memory, needs = shard.problem.memory, _bytes(shard, selection.shape)
     if memory.streams:
         return _allowance(shard, selection) >= 0
     return needs.peak <= memory.factor_bytes and needs.stepping <= device_bytes
@@ -32,7 +49,7 @@ def fits(shard: Shard, selection: Selection, device_bytes: float = math.inf) -> 
 
 def taken_bytes(shard: Shard, selection: Selection) -> float:
     """What the selection takes of the memory that a factor could have."""
-    needs = _bytes(shard, selection)
+    needs = _bytes(shard, selection.shape)
     return needs.fixed / 2 if shard.problem.memory.streams else needs.stepping
 
 

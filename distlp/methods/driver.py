@@ -119,7 +119,7 @@ def _test_termination(
     if shrinking.is_pricing_due(stats) or not stats.kkt.is_finite or test.passes_norms(stats.kkt):
         with shrinking.on_whole():
             status, whole = check_optimality(
-                context.executor, state, context.budget, test, shrinking.price(stats, test)
+                context.executor, state, context.budget, test, shrinking.price(stats, test), shrinking.on_moving
             )
             if status:
                 shrinking.end()

@@ -60,7 +60,7 @@ class RaySearchState:
 @dataclass
 class ShrinkingState:
     fraction: float | None = None
-    """The moving lines' part of the work of a step, or None while no line is set aside."""
+    """The moving lines' part of the cost of a step, or None while no line is set aside."""
     next_try: float = 0.0
     reviewed_at: int = 0
     """The step of the run at which the lines were last chosen."""

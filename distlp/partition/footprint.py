@@ -75,19 +75,17 @@ def cpu_bytes(partition: Partition, traits: StorageTraits, threads: int) -> tupl
 class SelectionBytes(NamedTuple):
     fixed: int
     """What cannot be streamed."""
+    swept: int
+    """What else a step reads."""
     stepping: int
     peak: int
 
 
-def selection_bytes(shape: TileShape, device: Device, threads: int) -> SelectionBytes:
-    """What a copy of some of a tile's lines takes, with a factor's vectors. Its temporaries are not counted twice."""
-    strategy, line = choose_strategy(shape, threads), 8 * (STATE_VECTORS + 4 + _FACTOR_VECTORS)
-    copies, rows = (
-        1 if strategy.is_one_pass and device == Device.CPU else 2,
-        shape.major_lines if shape.major is Axis.ROWS else shape.minor_lines,
-    )
-    fixed = (line + 8 * (strategy.threads - 1)) * shape.minor_lines + 8 * rows
-    stepping = fixed + line * shape.major_lines + 12 * copies * shape.entries
-    return SelectionBytes(
-        fixed, stepping, max(stepping, fixed + (12 + 16 * copies) * shape.entries + 48 * shape.major_lines)
-    )
+def selection_bytes(shape: TileShape, device: Device, threads: int, *, may_be_factored: bool) -> SelectionBytes:
+    """What a copy of some of a tile's lines takes. It has its temporaries when the tile has none."""
+    strategy, line = choose_strategy(shape, threads), 8 * (STATE_VECTORS + 4 + _FACTOR_VECTORS * may_be_factored)
+    copies = 1 if strategy.is_one_pass and device == Device.CPU else 2
+    rows = shape.major_lines if shape.major is Axis.ROWS else shape.minor_lines
+    fixed, matrix = (line + 8 * (strategy.threads - 1)) * shape.minor_lines + 8 * rows, 12 * copies * shape.entries
+    stepping, building = line * shape.major_lines + matrix, (12 + 16 * copies) * shape.entries + 48 * shape.major_lines
+    return SelectionBytes(fixed, matrix + 48 * shape.major_lines, fixed + stepping, fixed + max(stepping, building))

@@ -6,6 +6,8 @@ import pytest
 import distlp
 from distlp.methods.halpern import worker as halpern
 from distlp.methods.shrinking import coordinator
+from distlp.methods.termination import repair_worker
+from distlp.methods.termination.criteria import GuardStatus, StoppingTest
 from distlp.partition.memory_plan import MemoryPlan
 from distlp.storage.scratch import ScratchFile
 from tests.methods.test_certificates import assert_proved, infeasible, unbounded
@@ -84,6 +86,18 @@ def test_polishing_has_all_lines(monkeypatch, metric):
     assert_optimal(WIDE, result, 2e-4)
     assert expansions
     assert any(fractions)
+
+
+def test_a_repair_that_fails_leaves_the_run_as_it_was(monkeypatch):
+    fractions, move, sizes = force_shrinking(monkeypatch), repair_worker.move, []
+    monkeypatch.setattr(StoppingTest, "guard_status", lambda *_: GuardStatus.VIOLATED)
+    monkeypatch.setattr(StoppingTest, "line_tolerance", lambda *_: 0.0)
+    monkeypatch.setattr(repair_worker, "move", lambda tile, axis: (sizes.append(tile.entries), move(tile, axis)))
+    repaired = distlp.solve(WIDE, tol=1e-2, metric="factored", iteration_limit=300)
+    assert fractions[-1] < 0.5
+    assert 0 < sizes[-1] < WIDE.nnz / 2
+    monkeypatch.setattr("distlp.methods.termination.repair._ROUNDS", 0)
+    assert_same_bits(distlp.solve(WIDE, tol=1e-2, metric="factored", iteration_limit=300), repaired)
 
 
 @SHAPES

@@ -35,7 +35,8 @@ def precondition(executor: Executor, budget: Budget) -> tuple[Norms, float]:
     """Scale the tiles' problem. Returns the norms for the stopping test, and the first primal weight."""
     budget.meter("scaling", 0, None)
     executor.on_tiles(worker.begin)
-    _find_scales(executor, budget)
+    if not executor.reduce(min, worker.has_unit_entries):  # as a network has, which needs no scales
+        _find_scales(executor, budget)
     for _ in range(_RUIZ_PASSES):
         if budget.stop_reason() or executor.reduce(max, worker.equilibrate) == 0.0:
             break

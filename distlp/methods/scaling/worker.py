@@ -3,25 +3,13 @@
 import math
 from functools import partial
 from operator import itemgetter
-from typing import Any
 
 import numpy as np
 
 from distlp.kernels.interface import Array, Product
 from distlp.linalg.space import Space
 from distlp.linalg.tile import Tile
-from distlp.linalg.vectors import (
-    ANCHOR,
-    DATA,
-    NONE,
-    PRECONDITIONER,
-    PRODUCT,
-    LocalVectors,
-    Part,
-    Vector,
-    VectorSet,
-    named,
-)
+from distlp.linalg.vectors import ANCHOR, DATA, NONE, PRECONDITIONER, LocalVectors, Part, Vector, named
 from distlp.methods.scaling.magnitudes import EXPONENTS, FAR, IDLE_SCALE, ROUNDED_ZERO, exponents_of, unblocked_costs
 from distlp.methods.scaling.pock_chambolle import DISTANCE, SCALE, derive_preconditioner
 from distlp.model.axis import Axis
@@ -44,6 +32,13 @@ def begin(tile: Tile) -> None:
         for part in space.parts(NONE, SCALE | _PREVIOUS):
             part.vectors.scale.fill(1.0)
             part.vectors.previous_scale.fill(1.0)
+
+
+def has_unit_entries(tile: Tile) -> bool:
+    """Whether all are 0, 1 or -1, while all scales are 1."""
+    major, kinds = tile[tile.major_axis], [Product.ABS_MAX, Product.RATIO_MAX]
+    products = tile.A.products(major.axis, itemgetter(SCALE), made_from=SCALE, kinds=kinds)
+    return max([float(each.max()) for _, maxima in products for each in maxima if each.size], default=0.0) <= 1.0
 
 
 def range_of_maxima(tile: Tile, axis: Axis) -> tuple[float, float]:
@@ -101,42 +96,40 @@ def centre(tile: Tile, axis: Axis, root: Product, *, has_floors: bool) -> float:
     """
     xp, change = tile.backend.xp, 1.0
 
-    def sums(kind: Product, reads: VectorSet, writes: VectorSet) -> Any:
-        return tile.A.products(
-            axis,
-            partial(_root, tile[axis.other], kind, SCALE),
-            made_from=SCALE,
-            kinds=[kind],
-            reads=reads | _FLOOR,
-            writes=writes,
-            floors_of=partial(_root, tile[axis], kind, _FLOOR) if has_floors else itemgetter(_FLOOR),
-            in_place=writes == PRODUCT,
-        )
-
-    def rescale(lines: LocalVectors, of_squares: Array) -> float:
-        scales = lines.product / of_squares
+    def rescale(lines: LocalVectors, of_roots: Array, of_squares: Array) -> float:
+        scales = of_roots / of_squares
         for _ in range(root.square_roots):
             scales *= scales
         xp.minimum(scales, _LARGEST_SCALE, out=scales)
-        is_found = lines.product > 0.0  # an empty line keeps its scale
+        is_found = of_roots > 0.0  # an empty line keeps its scale
         factors = xp.where(is_found, scales / lines.previous_scale, 1.0)
         lines.scale[...] = lines.previous_scale[...] = xp.where(is_found, scales, lines.scale)
         return max(float(factors.max()), 1 / max(float(factors.min()), 1e-300))
 
-    list(sums(root, NONE, PRODUCT))
-    for part, (of_squares,) in sums(Product(root - 1), PRODUCT | SCALE | _PREVIOUS, SCALE | _PREVIOUS):
-        change = max([change, *tile[axis].each(part, rescale, of_squares)])
+    for part, sums in tile.A.products(
+        axis,
+        partial(_roots, tile[axis.other], root, SCALE),
+        made_from=SCALE,
+        kinds=[root, Product(root - 1)],
+        reads=SCALE | _PREVIOUS | (_FLOOR if has_floors else NONE),
+        writes=SCALE | _PREVIOUS,
+        floors_of=partial(_roots, tile[axis], root, _FLOOR) if has_floors else lambda part: xp.zeros(part.length),
+    ):
+        change = max([change, *tile[axis].each(part, rescale, *sums)])
     return change
 
 
-def _root(space: Space, kind: Product, vector: Vector, part: Part) -> Array:
-    def take_root(_: LocalVectors, given: Array, out: Array) -> None:
-        space.xp.sqrt(given, out=out)
-        for _step in range(kind.square_roots - 1):
-            space.xp.sqrt(out, out=out)
+def _roots(space: Space, kind: Product, vector: Vector, part: Part) -> tuple[Array, Array]:
+    """The vector's root of this kind, and the square of that."""
 
-    space.each(part, take_root, part[vector], root := space.xp.empty(part.length))
-    return root
+    def take_roots(_: LocalVectors, given: Array, root: Array, square: Array) -> None:
+        space.xp.sqrt(given, out=square)
+        for _step in range(kind.square_roots - 2):
+            space.xp.sqrt(square, out=square)
+        space.xp.sqrt(square, out=root)
+
+    space.each(part, take_roots, part[vector], *(roots := (space.xp.empty(part.length), space.xp.empty(part.length))))
+    return roots
 
 
 def count_data(tile: Tile, axis: Axis) -> Floats:

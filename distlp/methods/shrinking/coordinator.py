@@ -7,6 +7,9 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
 from operator import add
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from distlp.messages.progress import Phase
 from distlp.methods import iterates
@@ -26,7 +29,7 @@ _FIRST_STEPS, _SPACING = 80, 1.3
 _LEAST_WORK, _OVERHEAD = 1e5, 2e4
 """A smaller tile is left whole, since the calls of a step cost as much as so many entries."""
 _MOST_TO_START, _MOST_TO_GO_ON = 0.7, 0.75
-"""The moving lines may be this fraction of the work."""
+"""The moving lines may make this fraction of a step's cost."""
 _REACH = 2.0
 """A line is expected to stay within this many times its last displacement."""
 _DECAY, _FEW = 0.3, 0.02
@@ -34,8 +37,14 @@ _DECAY, _FEW = 0.3, 0.02
 _PRICING_COST, _REVIEW_COST = 20, 15
 """The whole problem is measured, and the lines are chosen anew, once the steps since then have cost so much."""
 _REVIEW_SPACING, _REVIEW_CHANGE = 0.3, 10
-"""They are also chosen anew after this fraction of all steps, or when the error has changed by this factor."""
+"""They are also chosen anew after this fraction of all steps, or when the error has changed by this factor.
+A streamed tile is tried sooner, and reviewed less often."""
 _OUTGROWN = 2.0
+
+
+class _Cost(NamedTuple):
+    work: float
+    slowdown: float
 
 
 class Shrinking:
@@ -54,13 +63,14 @@ class Shrinking:
         return self._lp.main.method.factoring.since is not None
 
     @cached_property
-    def _work(self) -> int:
+    def _whole(self) -> _Cost:
         """That of the largest tile. It is first read while they are whole."""
-        return self._executor.reduce(max, iterates.work_of_step)
+        costs: list[Any] = self._executor.call(worker.cost_of_step, (), combine=np.maximum)
+        return _Cost(*costs[0].tolist())
 
     def _propose(self, propose: Callable[[Shard], float]) -> float:
-        """Returns the chosen lines' part of the work. A step lasts as long as that of the largest tile."""
-        whole = self._work
+        """Returns the chosen lines' part of the cost. A step lasts as long as that of the largest tile."""
+        whole = self._whole.work * self._whole.slowdown
         return (self._executor.call(propose, (), combine=max)[0] + _OVERHEAD) / (whole + _OVERHEAD)
 
     def resume(self) -> None:
@@ -85,6 +95,15 @@ class Shrinking:
         yield
         if self.is_on:
             self._executor.run(worker.reenter)
+
+    @contextmanager
+    def on_moving(self) -> Iterator[None]:
+        """Within `on_whole`: the moving lines again. What this does to their candidate holds only for the whole."""
+        if self.is_on:
+            self._executor.run(worker.lend)
+        yield
+        if self.is_on:
+            self._executor.run(worker.take_back)
 
     def end(self) -> None:
         """Within `on_whole`: stay there, with a candidate that is final."""
@@ -126,7 +145,7 @@ class Shrinking:
         state.reviewed_at, state.error, state.is_outgrown = steps, error, False
         with self._budget.stopwatch(Phase.SELECTING):
             fraction = self._propose(partial(worker.propose, reaches=state.reaches, is_factored=self._is_factored))
-            logger.debug("after %d steps, %.3f of the work moves", steps, fraction)
+            logger.debug("after %d steps, %.3f of the cost is left", steps, fraction)
             if fraction <= (_MOST_TO_GO_ON if self.is_on else _MOST_TO_START):
                 executor.run(worker.accept, is_factored=self._is_factored)
                 state.fraction = fraction
@@ -137,7 +156,10 @@ class Shrinking:
     def _is_review_due(self, steps: int, error: float) -> bool:
         state, since = self._state, steps - self._state.reviewed_at
         if state.fraction is None:
-            return self._is_allowed and steps >= max(state.next_try, _FIRST_STEPS) and self._work >= _LEAST_WORK
+            if not self._is_allowed or self._whole.work < _LEAST_WORK:
+                return False
+            return steps >= max(state.next_try, _FIRST_STEPS / self._whole.slowdown)
         has_changed = not state.error / _REVIEW_CHANGE < error < state.error * _REVIEW_CHANGE
-        is_old = since * state.fraction >= _REVIEW_COST or since >= _REVIEW_SPACING * steps
+        spacing = 1 - (1 - _REVIEW_SPACING) / math.sqrt(self._whole.slowdown)
+        is_old = since * state.fraction >= _REVIEW_COST or since >= spacing * steps
         return state.is_outgrown or has_changed or is_old

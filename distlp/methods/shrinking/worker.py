@@ -20,6 +20,11 @@ from distlp.runtime.shard import Shard
 from distlp.transforms.selection import Kept, Selection
 
 
+def cost_of_step(shard: Shard) -> Floats:
+    """The work of a step on the whole tile, and how many times as long streaming makes that."""
+    return np.array([iterates.work_of_step(shard.tile), copying.slowdown(shard)])
+
+
 def _moving(shard: Shard) -> Selection:
     assert shard.problem.moving is not None
     return shard.problem.moving
@@ -51,11 +56,23 @@ def reenter(shard: Shard) -> None:
     shard.push(_moving(shard))
 
 
+def lend(shard: Shard) -> None:
+    """After `leave`, go back to the moving lines to change their candidate, for the whole tile alone."""
+    reenter(shard)
+    iterates.save(shard.tile, Snapshot.UNREPAIRED)
+
+
+def take_back(shard: Shard) -> None:
+    shard.pop()
+    iterates.restore(_moving(shard).tile, Snapshot.UNREPAIRED)
+    iterates.measure(_moving(shard).tile)
+
+
 # Choosing anew, at a restart
 
 
 def propose(shard: Shard, reaches: Sequence[float], *, is_factored: bool) -> float:
-    """Returns the work of a step on the lines that are chosen, or inf if they do not fit. Accept or decline them."""
+    """Returns the cost of a step on the lines that are chosen, or inf if they do not fit. Accept or decline them."""
     rows = None
     if shard.problem.moving:
         rows = shard.problem.moving.kept[Axis.ROWS]
@@ -66,8 +83,8 @@ def propose(shard: Shard, reaches: Sequence[float], *, is_factored: bool) -> flo
 def _select(shard: Shard, kept: Sequence[Kept]) -> float:
     shape = (selection := Selection(shard.tile, kept)).shape
     shard.problem.moving = selection
-    lines = shape.major_lines + shape.minor_lines
-    return work_of(shape.entries, lines) if copying.fits(shard, selection) else math.inf
+    work = work_of(shape.entries, shape.major_lines + shape.minor_lines)
+    return work * copying.slowdown(shard, selection) if copying.fits(shard, selection) else math.inf
 
 
 def accept(shard: Shard, *, is_factored: bool) -> None:

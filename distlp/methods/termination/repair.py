@@ -6,9 +6,12 @@ repair both saves the steps that small lines would need, and exposes a line that
 price has yet to grow.
 """
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
 from operator import add
+from typing import TypeAlias
 
 from distlp.methods import iterates
 from distlp.methods.iterates import Snapshot
@@ -20,6 +23,8 @@ from distlp.result import Status
 from distlp.runtime.executor import Executor
 from distlp.system.budget import Budget
 
+Confinement: TypeAlias = Callable[[], AbstractContextManager[None]]
+
 _ROUNDS = 10
 _FIRST_SPACING, _GROWTH, _MOST_SPACING = 80, 1.5, 0.1
 """A repair takes as long as about a hundred steps. So after each failure the run goes on for longer, up to this
@@ -27,9 +32,17 @@ fraction of its steps."""
 
 
 def check_optimality(
-    executor: Executor, state: LpState, budget: Budget, test: StoppingTest, stats: IterationStats
+    executor: Executor,
+    state: LpState,
+    budget: Budget,
+    test: StoppingTest,
+    stats: IterationStats,
+    confined: Confinement = nullcontext,
 ) -> tuple[Status | None, IterationStats]:
-    """Apply the stopping test to the candidate. If a repaired one replaces it, the stats are that one's."""
+    """Apply the stopping test to the candidate. If a repaired one replaces it, the stats are that one's.
+
+    A repair changes only the lines to which it is `confined`.
+    """
     if not stats.kkt.is_finite:
         return Status.NUMERICAL_ERROR, stats
     if not test.passes_norms(stats.kkt):
@@ -39,9 +52,12 @@ def check_optimality(
     if stats.iterations < state.next_repair:
         return None, stats
     executor.on_tiles(iterates.save, Snapshot.UNREPAIRED)
-    if (repaired := _repair(executor, state, budget, test, stats.kkt)) is None:
+    with confined():
+        is_finished = _repair(executor, budget, test, stats.kkt)
+    if not is_finished:
         _undo_repair(executor)
         return None, stats
+    repaired = KktResiduals.from_sums(executor.reduce(add, iterates.measure), state.norms)
     state.repair_spacing = max(min(_GROWTH * state.repair_spacing, _MOST_SPACING * stats.iterations), _FIRST_SPACING)
     state.next_repair = stats.iterations + state.repair_spacing
     outcome = (
@@ -62,19 +78,17 @@ def check_optimality(
     return Status.OPTIMAL if lines.passes and outcome is GuardStatus.UNPRICED else None, stats
 
 
-def _repair(
-    executor: Executor, state: LpState, budget: Budget, test: StoppingTest, kkt: KktResiduals
-) -> KktResiduals | None:
-    """Returns the repaired candidate's residuals, or None if a stop cuts the repair short."""
+def _repair(executor: Executor, budget: Budget, test: StoppingTest, kkt: KktResiduals) -> bool:
+    """Returns False if a stop cuts it short."""
     line_tol = test.line_tolerance(kkt)
     for axis in test.guarded_axes(kkt):
         for _ in range(_ROUNDS):
             if budget.stop_reason():
-                return None
+                return False
             if not executor.reduce(max, repair_worker.mark, axis, line_tol):
                 break
             executor.on_tiles(repair_worker.move, axis)
-    return KktResiduals.from_sums(executor.reduce(add, iterates.measure), state.norms)
+    return True
 
 
 def _undo_repair(executor: Executor) -> None:
