@@ -32,11 +32,9 @@ def slowdown(shard: Shard, selection: Selection | None = None) -> float:
 def _allowance(shard: Shard, selection: Selection) -> float:
     """What the selection's panels may keep in memory. A streamed tile gives it all that it kept there."""
     memory = shard.problem.memory
-    return (
-        memory.resident_bytes - memory.panel_bytes - _bytes(shard, selection.shape).fixed
-        if memory.streams
-        else math.inf
-    )
+    if not memory.streams:
+        return math.inf
+    return memory.resident_bytes - memory.panel_bytes - _bytes(shard, selection.shape).fixed
 
 
 def fits(shard: Shard, selection: Selection, device_bytes: float = math.inf) -> bool:

@@ -77,6 +77,20 @@ def test_a_ray_holds_on_all_lines(monkeypatch, tmp_path, status, make, seed):
     assert min(fractions) < 1
 
 
+def test_the_search_for_a_second_ray_starts_with_safe_steps(monkeypatch):
+    fractions, norms, start = force_shrinking(monkeypatch, **ANY_FRACTION), [], halpern.start
+    problem = unbounded(0, 30, 50)
+
+    def watched(tile):
+        rows, columns = (np.sqrt(next(space.parts(None)).vectors.preconditioner) for space in tile)
+        norms.append(np.linalg.norm(rows[:, None] * np.abs(problem.A.toarray()) * columns, 2))
+        return start(tile)
+
+    monkeypatch.setattr(halpern, "start", watched)
+    assert distlp.solve(problem).status == "dual_infeasible"
+    assert (fractions[0] < 1, len(norms) > 1, max(norms) < 1 + 1e-9) == (True, True, True)
+
+
 @METRICS
 def test_polishing_has_all_lines(monkeypatch, metric):
     fractions = force_shrinking(monkeypatch)

@@ -67,7 +67,7 @@ class RaySearch:
             return False
         with shrinking.on_whole(with_iterates=True):
             if is_proved := proves(self._executor, ray):
-                shrinking.end()
+                shrinking.end(steps_follow=ray.axis is Axis.COLS)  # a Farkas ray is looked for next
         return is_proved
 
     def refine(self, stats: IterationStats) -> Outcome | None:

@@ -105,11 +105,13 @@ class Shrinking:
         if self.is_on:
             self._executor.run(worker.take_back)
 
-    def end(self) -> None:
-        """Within `on_whole`: stay there, with a candidate that is final."""
+    def end(self, *, steps_follow: bool = False) -> None:
+        """Within `on_whole`: stay there. The moving lines' steps would be too long among all lines."""
         if self.is_on:
-            self._executor.run(worker.drop, reclaims_memory=False)
+            self._executor.run(worker.drop, reclaims_memory=steps_follow)
             self._state.fraction = None
+            if steps_follow:
+                self._executor.run(worker.refit, is_factored=False)
 
     def is_pricing_due(self, stats: IterationStats) -> bool:
         fraction = self._state.fraction

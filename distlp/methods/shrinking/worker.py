@@ -176,9 +176,9 @@ def _shift_slacks(selection: Selection, sign: float) -> None:
 def _sums_set_aside(selection: Selection) -> Floats:
     """What the columns that rest away from zero add to the objective, and to the size of x."""
     sums, dot = np.zeros(len(Sum)), selection.whole.backend.dot
-    for part in (
-        selection.whole[Axis.COLS].parts(COST | CANDIDATE | PRECONDITIONER) if selection.holds[Axis.COLS] else ()
-    ):
+    if not selection.holds[Axis.COLS]:
+        return sums
+    for part in selection.whole[Axis.COLS].parts(COST | CANDIDATE | PRECONDITIONER):
         owned = slice(part.first_owned, None)
         if (x := selection.held_values(Axis.COLS, part)[owned]).any():
             terms = x * np.broadcast_to(part.vectors.cost, part.length)[owned]
