@@ -19,7 +19,7 @@ EXPECTED = {
 ARGUMENTS = {"larger_than_memory.py": ["600", "100"]}
 
 
-@pytest.mark.parametrize("name", slow_but(NAMES, "in_memory.py", "on_a_cluster.py"))
+@pytest.mark.parametrize("name", slow_but(NAMES, "in_memory.py"))
 def test_an_example_runs(tmp_path, name):
     finished = subprocess.run(
         [sys.executable, EXAMPLES / name, *ARGUMENTS.get(name, [])], cwd=tmp_path, capture_output=True, text=True

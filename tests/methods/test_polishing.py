@@ -26,7 +26,7 @@ def flow(tmp_path_factory):
     return generated(tmp_path_factory.mktemp("flow"), Flow(60, 480, 20))
 
 
-@pytest.mark.parametrize("way", slow_but(["here", "streamed", "workers", "graph"], "here", "workers"))
+@pytest.mark.parametrize("way", slow_but(["here", "streamed", "workers", "graph"], "here"))
 def test_polishing_meets_the_rows_tightly_in_fewer_steps(flow, tmp_path, monkeypatch, client_with, way):
     plain = distlp.solve(flow, **LOOSE_GAP)
     if way == "streamed":

@@ -133,7 +133,7 @@ def test_without_an_optimum_the_ray_is_the_originals(tmp_path, seed):
         assert_proved(problem, expected.status, tmp_path, presolve="on")
 
 
-@pytest.mark.parametrize("shape", [(120, 200), (200, 120)], ids=["wide", "tall"])
+@pytest.mark.parametrize("shape", slow_but([(120, 200), (200, 120)], (200, 120)), ids=str)
 @pytest.mark.parametrize("way", slow_but(["streamed", "graph", "2x2", "1x3", "3x1", "pdlp"], "streamed", "graph"))
 def test_every_layout_removes_the_same_lines(presolved, monkeypatch, tmp_path, client_with, shape, way):
     problem, options = degenerate(1, *shape), {"method": "pdlp"} if way == "pdlp" else {"scratch": tmp_path}

@@ -79,16 +79,19 @@ def test_a_ray_holds_on_all_lines(monkeypatch, tmp_path, status, make, seed):
 
 def test_the_search_for_a_second_ray_starts_with_safe_steps(monkeypatch):
     fractions, norms, start = force_shrinking(monkeypatch, **ANY_FRACTION), [], halpern.start
-    problem = unbounded(0, 30, 50)
+    lp = resting_problem(0, 30, 50)
+    A, bounds = np.hstack([lp.A.toarray(), np.zeros((30, 2))]), ([*lp.col_lower, 0, 0], [*lp.col_upper, np.inf, np.inf])
+    A[0, -2:] = 1, -1
+    problem = distlp.Problem([*lp.c, -1, 0], A, lp.row_lower, lp.row_upper, *bounds)
 
     def watched(tile):
         rows, columns = (np.sqrt(next(space.parts(None)).vectors.preconditioner) for space in tile)
-        norms.append(np.linalg.norm(rows[:, None] * np.abs(problem.A.toarray()) * columns, 2))
+        norms.append(np.linalg.norm(rows[:, None] * np.abs(A) * columns, 2))
         return start(tile)
 
     monkeypatch.setattr(halpern, "start", watched)
     assert distlp.solve(problem).status == "dual_infeasible"
-    assert (fractions[0] < 1, len(norms) > 1, max(norms) < 1 + 1e-9) == (True, True, True)
+    assert (fractions[0] < 1, len(norms), max(norms) < 1 + 1e-9) == (True, 2, True)
 
 
 @METRICS

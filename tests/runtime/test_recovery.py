@@ -102,6 +102,7 @@ def allow_partitioning():
     _forbidden.close()
 
 
+@pytest.mark.slow
 def test_losing_a_worker_does_not_repeat_the_partitioning(client, tmp_path, monkeypatch):
     force_graph_partition(monkeypatch)
     problem, pids = ring_problem(40, 50), client.run(os.getpid)

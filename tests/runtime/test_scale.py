@@ -127,6 +127,7 @@ def test_a_working_set_does_not_grow_with_the_workers(client, caplog, monkeypatc
     assert (result.status, result.objective) == ("optimal", pytest.approx(highs_optimum(problem), rel=1e-3))
 
 
+@pytest.mark.slow
 def test_an_adaptive_cluster_grows_from_none_keeps_its_workers_and_shrinks_afterwards():
     counts, problem = [], random_problem(40, 8, 12)
     with cluster_of(0) as cluster, Client(cluster, set_as_default=False) as client:
