@@ -166,8 +166,9 @@ class Attempt:
         with self.budget.stopwatch(Phase.RESTARTS):
             if self._presolves(problem):
                 free, is_asked = free_device_bytes(self.executor, self.device), self.options.presolve == "on"
-                status, stats = solve_presolved(context, problem.size, free, is_asked=is_asked)
-                self.record.presolved, weight = stats.kkt.is_finite, stats.primal_weight or None
+                if outcome := solve_presolved(context, problem.size, free, is_asked=is_asked):
+                    (status, stats), self.record.presolved = outcome, True
+                    weight = stats.primal_weight or None
             elif problem.working_set_bytes is not None and (context.state.working_set or not context.state.current):
                 method = self._working_set_method(problem, context)
                 status, stats = method.run(stats, weight)

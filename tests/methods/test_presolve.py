@@ -12,7 +12,7 @@ import distlp
 from distlp.methods.presolve import worker
 from distlp.partition.memory_plan import MemoryPlan
 from distlp.system.memory import RUNTIME_BYTES
-from tests.methods.test_certificates import assert_proved
+from tests.methods.test_certificates import assert_proved, infeasible, unbounded
 from tests.methods.test_metric import assert_optimal
 from tests.partitions import force_graph_partition
 from tests.problems import highs_optimum, random_problem
@@ -168,15 +168,45 @@ def test_the_reduced_problem_reports_the_originals_figures():
         assert getattr(reduced, figure) == pytest.approx(getattr(original, figure), rel=1e-6, abs=1e-12)
 
 
-def test_a_wrong_postsolve_costs_only_time(monkeypatch):
+@pytest.mark.parametrize("entry", [1e-12, 1e-15, 1e-17, 1e-32])
+@pytest.mark.parametrize("upper", [0, INF])
+@pytest.mark.parametrize("first", [(1, 5), (1, 1)], ids=["forcing", "singleton"])
+def test_an_entry_within_a_rows_rounding_bounds_nothing(entry, upper, first):
+    A, bounds = [[1, entry, 0], [0, 1, 1], [0, 0, 0]], ([first[0], -1, 0], [first[1], upper, INF])
+    result = distlp.solve(distlp.Problem([1, -1, 1], A, -INF, [1, 0, 0], *bounds), presolve="on")
+    assert (result.status, result.presolved) == ("optimal", True)
+    assert (result.objective, result.dual_objective) == pytest.approx((1, 1), abs=1e-3)
+
+
+@pytest.mark.parametrize("fault", ["no prices", "a sound point"])
+def test_a_wrong_postsolve_costs_only_time(monkeypatch, caplog, fault):
+    caplog.set_level(logging.INFO, "distlp")
     postsolve = worker.postsolve
 
-    def wrong(shard, **options):
+    def wrong(shard, ray):
         shard.problem.reducing.undoings.clear()
-        postsolve(shard, **options)
+        postsolve(shard, ray)
 
-    monkeypatch.setattr(worker, "postsolve", wrong)
+    if fault == "no prices":
+        monkeypatch.setattr(worker, "postsolve", wrong)
+    else:
+        monkeypatch.setattr("distlp.methods.termination.criteria.StoppingTest.holds", lambda *_: False)
     assert_optimal(padded(3), distlp.solve(padded(3), presolve="on", tol=1e-6))
+    assert ("starting again" if fault == "no prices" else "going on with the original") in caplog.text
+
+
+@pytest.mark.parametrize(("status", "make"), [("primal_infeasible", infeasible), ("dual_infeasible", unbounded)])
+def test_a_ray_is_postsolved(tmp_path, caplog, status, make):
+    """The columns' bounds are written as rows, and each of the other rows has a slack."""
+    caplog.set_level(logging.INFO, "distlp")
+    lp = make(90, 12, 30)
+    rows, cols = lp.shape
+    A = sp.block_array([[lp.A, -2 * sp.eye_array(rows)], [3 * sp.eye_array(cols), None]])
+    sides = (np.append(np.zeros(rows), 3 * each) for each in (lp.col_lower, lp.col_upper))
+    bounds = np.append(np.full(cols, -INF), lp.row_lower / 2), np.append(np.full(cols, INF), lp.row_upper / 2)
+    problem = distlp.Problem(np.append(lp.c, np.zeros(rows)), A, *sides, *bounds)
+    assert assert_proved(problem, status, tmp_path, presolve="on").presolved
+    assert "does not pass" not in caplog.text
 
 
 def test_a_limit_within_the_reduced_problem_gives_a_point_of_the_original():

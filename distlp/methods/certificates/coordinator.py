@@ -155,6 +155,12 @@ def proves(executor: Executor, ray: Ray, *, exactly: bool = False) -> bool:
     return False
 
 
+def still_proves(executor: Executor, axis: Axis) -> bool:
+    """Whether the candidate, a ray of another form of the problem, is an exact proof on this one."""
+    executor.on_tiles(worker.make_candidate, Ray(axis))
+    return is_proof(_measure(executor, Ray(axis), thorough=True))
+
+
 def _may_prove(totals: list[float]) -> bool:
     objective = totals[RayStats.OBJECTIVE]
     return objective > 0 and totals[RayStats.WEIGHTED_VIOLATION] <= _PROMISING_VIOLATION * objective

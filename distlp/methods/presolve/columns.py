@@ -73,16 +73,22 @@ def _move_to_rows(reducing: Reducing, slacks: Few) -> None:
         for places, *_ in columns.on(part):
             part.vectors.low[places] = part.vectors.high[places] = 0.0
 
+    def nearest(point: Array, *bounds: Array) -> Array:
+        lower, upper = (
+            xp.where(xp.isfinite(each), 0.0, each) if reducing.ray is Axis.COLS else each for each in bounds
+        )
+        return xp.minimum(xp.maximum(point, lower), upper)
+
     def undo() -> None:
         """A slack goes no further from zero than its row needs."""
         for part in tile[Axis.COLS].parts(CANDIDATE, CANDIDATE):
-            for places, _, lower, upper in columns.on(part):
-                part.vectors.candidate[places] = xp.minimum(xp.maximum(0.0, lower), upper)
+            for places, _, *bounds in columns.on(part):
+                part.vectors.candidate[places] = nearest(0.0, *bounds)
         lacks = reducing.few(Axis.ROWS)
         for part, places, activity, *bounds in reducing.at(before, itemgetter(CANDIDATE), made_from=CANDIDATE):
-            lacks.add(part, places, xp.clip(activity, *bounds) - activity)
+            lacks.add(part, places, nearest(activity, *bounds) - activity)
         for part, places, lack, entry, *bounds in reducing.at(columns, lacks.spread(), changes=CANDIDATE):
             x = part.vectors.candidate
-            x[places] = xp.clip(x[places] + lack / entry / entry, *bounds)
+            x[places] = nearest(x[places] + lack / entry / entry, *bounds)
 
     reducing.undoings.append(undo)

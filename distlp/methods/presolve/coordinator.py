@@ -8,9 +8,11 @@ from operator import add
 import numpy as np
 
 from distlp.kernels.cpu.lines import work_of
+from distlp.linalg.vectors import ITERATE
 from distlp.messages.progress import Phase
 from distlp.messages.wording import sizes
 from distlp.methods import iterates
+from distlp.methods.certificates.coordinator import AXIS_OF, still_proves
 from distlp.methods.driver import Context, solve_tiles
 from distlp.methods.loop import Outcome
 from distlp.methods.presolve import worker
@@ -27,38 +29,52 @@ logger = logging.getLogger(__name__)
 
 FEWEST_ENTRIES = 50_000
 """Unless it is asked for, a smaller problem is not presolved."""
-_MOST_ROUNDS = 12
+_MOST_ROUNDS, _MOST_GROWTH = 12, 2.0
 _LEAST_OF_ROUND, _LEAST_OF_RULE = 0.03, 0.003
 """Unless presolve is asked for, a round that removes less of the lines is the last, and such a rule is skipped."""
 _MOST_LEFT = 0.95
 """Nor is the reduced problem then used if it keeps more of the work."""
 
 
-def solve_presolved(context: Context, size: ProblemSize, device_bytes: float, *, is_asked: bool) -> Outcome:
-    """Without a status, the tiles' iterate is a start for the original problem: zero, unless it has residuals."""
+def solve_presolved(context: Context, size: ProblemSize, device_bytes: float, *, is_asked: bool) -> Outcome | None:
+    """None if too little can be removed. Without a status, the tiles' iterate is a start for the original problem."""
     executor, budget = context.executor, context.budget
     with budget.stopwatch(Phase.PRESOLVE):
         if not _reduce(context, size, device_bytes, is_asked=is_asked):
             executor.run(worker.decline)
-            return None, IterationStats.before_start()
+            return None
         norms = Norms(*np.sqrt(executor.reduce(add, squared_norms)).tolist())
         constant, factor_bytes = executor.call(worker.accept, (), combine=_sum_and_least)[0].tolist()
     plan = replace(context.metric_plan, spare_bytes=factor_bytes) if factor_bytes > 0 else DIAGONAL
     reduced = replace(context, original_norms=replace(norms, constant=constant), metric_plan=plan)
     status, stats = solve_tiles(reduced, IterationStats.before_start(), None)
     with budget.stopwatch(Phase.PRESOLVE):
-        # A ray is looked for again, since the proof has to be on the original.
-        has_point = status is Status.OPTIMAL or status in STOPS
-        executor.run(worker.postsolve, keeps_point=has_point)
-        if not has_point:
-            return None, replace(IterationStats.before_start(), iterations=stats.iterations, restarts=stats.restarts)
-        whole = KktResiduals.from_sums(executor.reduce(add, iterates.start), context.adjusted(norms))
-        stats = replace(stats, kkt=whole.in_scaled_space_of(stats.kkt))
-        if status is Status.OPTIMAL and not context.test.holds(executor, stats.kkt):
+        executor.run(worker.postsolve, AXIS_OF.get(status))
+        return _test_on_original(context, context.adjusted(norms), status, stats)
+
+
+def _test_on_original(context: Context, norms: Norms, status: Status, reduced: IterationStats) -> Outcome:
+    executor, test = context.executor, context.test
+    if status in AXIS_OF and still_proves(executor, AXIS_OF[status]):
+        return status, reduced
+    if status is Status.OPTIMAL or status in STOPS:
+        kkt = KktResiduals.from_sums(executor.reduce(add, iterates.start), norms).in_scaled_space_of(reduced.kkt)
+        # Postsolve changes PDLP's figures only by rounding, and the test cannot see what that has swallowed.
+        is_faithful = _pdlp_error(kkt) <= _MOST_GROWTH * _pdlp_error(reduced.kkt) + test.tol
+        stats = replace(reduced, kkt=kkt)
+        if status in STOPS or (is_faithful and test.holds(executor, kkt)):
+            context.observe(stats)
+            return status, stats
+        if is_faithful:
             logger.info("the postsolved point does not pass; going on with the original problem")
             return None, stats
-    context.observe(stats)
-    return status, stats
+    logger.info("the postsolved answer does not pass; starting again on the original problem")
+    executor.on_tiles(iterates.restore, None, ITERATE)
+    return None, replace(IterationStats.before_start(), iterations=reduced.iterations, restarts=reduced.restarts)
+
+
+def _pdlp_error(kkt: KktResiduals) -> float:
+    return kkt.primal_residual + kkt.dual_residual + kkt.gap
 
 
 def _reduce(context: Context, size: ProblemSize, device_bytes: float, *, is_asked: bool) -> bool:

@@ -62,6 +62,8 @@ class Reducing:
     undoings: list[Callable[[], None]] = field(default_factory=list)
     """In reverse order, they turn the reduced problem's candidate into the original's."""
     is_contradicted: bool = False
+    ray: Axis | None = None
+    """In postsolve, the axis on which the candidate is a ray."""
 
     def few(self, axis: Axis) -> Few:
         return Few(self.tile, axis, self.spool)
@@ -95,7 +97,8 @@ class Reducing:
         """In postsolve: a function of these columns' reduced costs, and of their values."""
         found, xp = self.few(Axis.COLS), self.tile.backend.xp
         for part, places, product, *values in self.at(columns, itemgetter(CANDIDATE), made_from=CANDIDATE, uses=COST):
-            found.add(part, places, keep(xp.broadcast_to(part[COST], part.length)[places] - product, *values))
+            cost = 0.0 if self.ray is Axis.ROWS else xp.broadcast_to(part[COST], part.length)[places]
+            found.add(part, places, keep(cost - product, *values))
         return found
 
     def match(self, bidders: Few, is_open: Callable[[Any], Array]) -> tuple[Few, Few]:

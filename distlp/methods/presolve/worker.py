@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from distlp.linalg.vectors import BOUNDS, CANDIDATE, COST, ITERATE, NONE
-from distlp.methods import copying
+from distlp.methods import copying, iterates
 from distlp.methods.presolve.columns import reduce_columns
 from distlp.methods.presolve.reducing import HIGH, LIMITS, LOW, Reducing, is_bounded, is_unfixed
 from distlp.methods.presolve.rows import reduce_rows
@@ -80,17 +80,18 @@ def decline(shard: Shard) -> None:
     shard.problem.reducing = shard.problem.reduced = None
 
 
-def postsolve(shard: Shard, *, keeps_point: bool) -> None:
-    """Go back to the original problem, with the reduced one's candidate as the iterate, or else with zero."""
+def postsolve(shard: Shard, ray: Axis | None) -> None:
+    """Make the reduced problem's candidate, which may be a ray on one axis, the original's candidate and iterate."""
     problem = shard.problem
     reducing: Reducing = problem.reducing
     assert problem.reduced is not None
+    reducing.ray = ray
+    if ray is Axis.COLS:  # a fixed column has no part in it
+        iterates.restore(reducing.tile, None, axes=[ray])
     shard.pop()
     problem.reduced.close()
     problem.memory, problem.reducing, problem.reduced = problem.assignment.memory, None, None
     copying.reclaim(shard)
-    if not keeps_point:
-        return
     while reducing.undoings:
         reducing.undoings.pop()()
     for space in shard.tile:
