@@ -41,7 +41,7 @@ def assert_healthy_gpus(findings):
     for worker in findings["workers"]:
         assert 0 < worker["gpu"]["free_bytes"] <= worker["gpu"]["total_bytes"]
         assert {"cupy", "driver", "nvrtc", "cusparse", "nccl"} == set(worker["gpu"]["versions"])
-        assert len(worker["kernels"]["differences"]) == 11
+        assert len(worker["kernels"]["differences"]) == 14
         assert worker["all_reduce"]["bytes_per_second"] > 0
         assert worker["dataset"]["fault"] is None
 
