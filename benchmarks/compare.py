@@ -25,7 +25,7 @@ from benchmarks.peers import run_solver
 SHIFT_SECONDS = 1.0
 MOST_STOLEN = 0.05
 """A run is disturbed if the host of a virtual machine took more than this share of the cores' time."""
-DEFAULT_SOLVERS = ["distlp", "ortools-pdlp", "highs-pdlp", "highs-hipdlp", "highs-ipx", "highs-hipo"]
+DEFAULT_SOLVERS = ["distlp", "ortools-pdlp", "highs-pdlp", "highs-hipdlp", "highs-ipx"]
 INTERIOR_POINT = ("highs-ipx", "highs-hipo")
 HALVES = {"all": slice(None), "tuning": slice(0, None, 2), "held-out": slice(1, None, 2)}
 Runs = dict[str, dict[str, dict[str, Any]]]
@@ -35,6 +35,7 @@ Runs = dict[str, dict[str, dict[str, Any]]]
 def measure(models: dict[str, Path], arguments: argparse.Namespace) -> Runs:
     """The solvers take turns on each LP, so that a slow spell of the machine falls on all alike."""
     read = lru_cache(2)(distlp.read)
+    pythons = {"ortools-pdlp": arguments.ortools_python, "highs-hipo": arguments.hipo_python or sys.executable}
 
     def run_once(name: str, solver: str) -> dict[str, Any]:
         flags = {key: getattr(arguments, key) for key in ("threads", "tol", "seconds", "presolve", "guard")}
@@ -44,7 +45,7 @@ def measure(models: dict[str, Path], arguments: argparse.Namespace) -> Runs:
         kept = arguments.cache / f"{key}.json" if arguments.cache else None
         run = json.loads(kept.read_text()) if kept and kept.exists() else None
         if run is None or (arguments.repeat_disturbed and is_disturbed(run)):
-            python = arguments.ortools_python if solver == "ortools-pdlp" else sys.executable
+            python = pythons.get(solver, sys.executable)
             checkout = arguments.released if solver == "distlp-released" else None
             run = run_solver(solver, read(models[name]), python, checkout, **flags)
             print(solver, name, run, file=sys.stderr, flush=True)
@@ -144,7 +145,10 @@ def main() -> None:
     parser.add_argument("--repeat-disturbed", action="store_true", help="Of the cached runs.")
     parser.add_argument("--plot", type=Path, help="Draw the LPs solved against time.")
     parser.add_argument("--ortools-python", default=sys.executable)
+    parser.add_argument("--hipo-python", help="An interpreter with SciPy and highspy[extras]; HiPO then takes part.")
     arguments = parser.parse_args()
+    if arguments.hipo_python and "highs-hipo" not in arguments.solvers:
+        arguments.solvers.append("highs-hipo")
     if arguments.released and "distlp-released" not in arguments.solvers:
         arguments.solvers.insert(1, "distlp-released")
     models = list(models_in(arguments.folder).items())[HALVES[arguments.half]]
