@@ -68,6 +68,8 @@ class ShrinkingState:
     """The sum of the two infeasibilities at that step."""
     reaches: list[float] = field(default_factory=lambda: [0.0, 0.0])
     """For each axis, how many times its distance a line was then expected to move."""
+    widening: float = 1.0
+    """The factor on the reaches that makes up for earlier choices having been too narrow."""
     priced_at: int = 0
     """The iteration at which the whole problem was last measured."""
     is_outgrown: bool = False

@@ -40,6 +40,8 @@ _REVIEW_SPACING, _REVIEW_CHANGE = 0.3, 10
 """They are also chosen anew after this fraction of all steps, or when the error has changed by this factor.
 A streamed tile is tried sooner, and reviewed less often."""
 _OUTGROWN = 2.0
+_WIDENING, _NARROWING, _WIDEST = 4.0, 0.8, 1e6
+"""A choice that is outgrown multiplies the next reaches by the first factor, and one that holds by the second."""
 
 
 class _Cost(NamedTuple):
@@ -141,8 +143,9 @@ class Shrinking:
         if not self._is_review_due(steps, error):
             return
         decay = 0.0 if state.fraction is None else 1.0 if state.is_outgrown or state.fraction < _FEW else _DECAY
+        state.widening = min(max(state.widening * (_WIDENING if state.is_outgrown else _NARROWING), 1.0), _WIDEST)
         state.reaches = [
-            max(_REACH * new, decay * old) for new, old in zip(run.method.means, state.reaches, strict=True)
+            max(_REACH * state.widening * new, decay * old) for new, old in zip(run.method.means, state.reaches, strict=True)
         ]
         state.reviewed_at, state.error, state.is_outgrown = steps, error, False
         with self._budget.stopwatch(Phase.SELECTING):
