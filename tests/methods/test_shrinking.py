@@ -69,6 +69,15 @@ def test_lines_that_were_wrongly_set_aside_come_back(monkeypatch, seed, metric):
     assert None not in fractions
 
 
+@pytest.mark.parametrize(("widening", "takes_more"), [(1.0, False), (coordinator._WIDENING, True)])
+def test_a_choice_that_is_outgrown_again_and_again_takes_in_more_lines(monkeypatch, widening, takes_more):
+    fractions = force_shrinking(
+        monkeypatch, _OUTGROWN=0, _PRICING_COST=0, _REACH=0.1, _WIDENING=widening, **ANY_FRACTION
+    )
+    assert_optimal(WIDE, distlp.solve(WIDE, tol=1e-9, metric="diagonal"), 1e-8)
+    assert (fractions[-1] > 0.5) == takes_more
+
+
 @pytest.mark.parametrize(("status", "make"), [("primal_infeasible", infeasible), ("dual_infeasible", unbounded)])
 @pytest.mark.parametrize("seed", slow_but(range(5), 0))
 def test_a_ray_holds_on_all_lines(monkeypatch, tmp_path, status, make, seed):

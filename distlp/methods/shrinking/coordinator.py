@@ -145,7 +145,8 @@ class Shrinking:
         decay = 0.0 if state.fraction is None else 1.0 if state.is_outgrown or state.fraction < _FEW else _DECAY
         state.widening = min(max(state.widening * (_WIDENING if state.is_outgrown else _NARROWING), 1.0), _WIDEST)
         state.reaches = [
-            max(_REACH * state.widening * new, decay * old) for new, old in zip(run.method.means, state.reaches, strict=True)
+            max(_REACH * state.widening * new, decay * old)
+            for new, old in zip(run.method.means, state.reaches, strict=True)
         ]
         state.reviewed_at, state.error, state.is_outgrown = steps, error, False
         with self._budget.stopwatch(Phase.SELECTING):

@@ -42,7 +42,7 @@ _KEYS = {  # a key alone, or `key:attribute`
         next_check anchor_error previous_error is_restarting keeps_preconditioner method""",
     HalpernState: "norm_pays:estimates_norm owes_norm means factoring",
     FactoringState: "since next_try load exact",
-    ShrinkingState: "fraction next_try reviewed_at error reaches priced_at is_outgrown",
+    ShrinkingState: "fraction next_try reviewed_at error reaches widening priced_at is_outgrown",
     PdlpState: "attempts:steps_tried averaged:step_size_sum",
     RaySearchState: "next_try next_refinement residuals stuck:stalled",
     WorkingSetState: """per_row inner_tol round_steps stalls weight:primal_weight norms rounds best best_error
