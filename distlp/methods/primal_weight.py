@@ -5,26 +5,32 @@ import math
 from distlp.methods.termination.kkt import KktResiduals
 
 LARGEST_CHANGE = 10.0
-_IMBALANCE_POWER, _LARGEST_IMBALANCE = 0.08, 1e6
+_IMBALANCE_POWER, _FACTORED_POWER, _LARGEST_IMBALANCE = 0.08, 0.2, 1e6
 _BALANCED, _NOISE = 100.0, 1e-17
 _OVERSHOOT, _LEAST_FACTOR = 5.0, 1e-3
 _LIMITS = (1e-40, 1e40)
 
 
 def next_weight(
-    weight: float, dual_displacement: float, primal_displacement: float, *, imbalance: float, is_noise: bool
+    weight: float,
+    dual_displacement: float,
+    primal_displacement: float,
+    *,
+    imbalance: float,
+    is_noise: bool,
+    is_factored: bool = False,
 ) -> float:
     """At a restart, omega <- |y - y0| / |x - x0|, within safeguards.
 
     A larger weight makes y move further, which asks for a larger weight again. It also serves the rows
-    at the cost of the columns, so the `imbalance` of their errors pulls the other way. Where the displacement
-    `is_noise` from rounding, the imbalance alone decides.
+    at the cost of the columns, so the `imbalance` of their errors pulls the other way, and harder after an epoch
+    that `is_factored`. Where the displacement `is_noise` from rounding, the imbalance alone decides.
     """
     if is_noise:
         change = math.sqrt(imbalance)
     else:
         change = _within((dual_displacement + 1e-300) / (weight * primal_displacement + 1e-300), LARGEST_CHANGE)
-        change *= _within(imbalance, _LARGEST_IMBALANCE) ** _IMBALANCE_POWER
+        change *= _within(imbalance, _LARGEST_IMBALANCE) ** (_FACTORED_POWER if is_factored else _IMBALANCE_POWER)
     return bounded(weight * _within(change, LARGEST_CHANGE))
 
 

@@ -62,6 +62,10 @@ def test_the_weight_follows_the_distances_travelled_within_safeguards(travels, i
     assert next_weight(1.0, *travels, imbalance=imbalance, is_noise=is_noise) == pytest.approx(expected)
 
 
+def test_the_errors_pull_harder_on_the_weight_after_a_factored_epoch():
+    assert next_weight(1.0, 8, 2, imbalance=1e-5, is_noise=False, is_factored=True) == pytest.approx(0.4)
+
+
 def test_the_bidiagonal_gives_its_largest_singular_value():
     value, uncertainty = largest_singular_value([3.0, 1.0, 2.0, 0.0])
     assert (value, uncertainty) == (pytest.approx(np.linalg.norm([[3, 1], [0, 2]], 2)), 0)

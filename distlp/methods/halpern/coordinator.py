@@ -94,7 +94,12 @@ class Halpern:
             self._factoring.update(means, self._steps)
         has_risen = self.error(kkt) > _RISE * run.anchor_error
         run.primal_weight = next_weight(
-            run.primal_weight, means[Axis.ROWS], means[Axis.COLS], imbalance=kkt.imbalance, is_noise=has_risen
+            run.primal_weight,
+            means[Axis.ROWS],
+            means[Axis.COLS],
+            imbalance=kkt.imbalance,
+            is_noise=has_risen,
+            is_factored=was_factored,
         )
         if not (was_factored or self._factoring.is_on) and (factor := after_overshoot(kkt)) < 1:
             self._executor.on_tiles(worker.scale_duals, factor)

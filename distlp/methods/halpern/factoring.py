@@ -22,7 +22,7 @@ _DIVERGED = 1e3
 _OVERHEAD, _DIAGONAL_OVERHEAD = 1e5, 1e4
 """What the calls of a step cost beside its arithmetic, in entries, with a factor and without."""
 _SHORTEST_EPOCH = 30
-_NEW_DISTANCE, _NEW_IMAGE = 0.75, 0.9
+_NEW_DISTANCE, _NEW_IMAGE = 0.55, 0.9
 """The last epoch's displacement makes up these fractions of the guesses."""
 _LEAST_DISTANCE, _LEAST_IMAGE = (0.02, 0.2), (0.06, 0.1)
 """A still line keeps the first fraction of its scale, or the second over the factor's gain if that is less."""
