@@ -1,5 +1,7 @@
 """The terminal's display: the plain lines, and below them a bar or the latest check, redrawn in place."""
 
+import time
+
 from rich.console import Console
 from rich.live import Live
 from rich.progress import BarColumn, TaskProgressColumn, TextColumn, TimeElapsedColumn, TimeRemainingColumn
@@ -23,9 +25,7 @@ class LiveDisplay(PlainDisplay):
         self._console.print(Text(text), soft_wrap=True)
 
     def meter(self, phase: str, done: float, total: float | None) -> None:
-        if phase != self._phase:
-            self._begin(phase)
-            self._phase = phase
+        if self._note(phase, done, time.monotonic()):
             for task in self._bars.task_ids:
                 self._bars.remove_task(task)
             self._bars.add_task(phase)

@@ -36,7 +36,8 @@ class Display(logging.Handler):
 class PlainDisplay(Display):
     def __init__(self) -> None:
         super().__init__()
-        self._phase, self._phase_began, self._phase_shown = "", 0.0, 0.0
+        self._phase, self._phase_shown, self._done = "", 0.0, 0.0
+        self._phase_began, self._done_at_first = 0.0, 0.0
         self._printed: Progress | None = None
         self._latest: Progress | None = None
 
@@ -45,16 +46,14 @@ class PlainDisplay(Display):
 
     def meter(self, phase: str, done: float, total: float | None) -> None:
         now = time.monotonic()
-        if phase != self._phase:
-            self._begin(phase)
-            self._phase, self._phase_began, self._phase_shown = phase, now, now
-        elapsed = now - self._phase_began
+        self._note(phase, done, now)
+        elapsed, gained = now - self._phase_began, done - self._done_at_first
         if now - self._phase_shown >= min(max(_PHASE_LINE_SECONDS, elapsed / 10), _LINE_SECONDS[1]):
             self._phase_shown = now
-            share = (
-                f"{done / total:.0%}, about {duration(elapsed * (total - done) / done)} left" if total and done else ""
-            )
-            self.line(f"{phase}: {share or duration(elapsed)}")
+            if total and gained:
+                self.line(f"{phase}: {done / total:.0%}, about {duration(elapsed * (total - done) / gained)} left")
+            elif elapsed:
+                self.line(f"{phase}: {duration(elapsed)}")
 
     def check(self, progress: Progress) -> None:
         self._latest, self._phase = progress, ""
@@ -65,9 +64,17 @@ class PlainDisplay(Display):
     def finish(self) -> None:
         self._print_latest()
 
-    def _begin(self, phase: str) -> None:
-        if phase == "writing":  # the last check belongs above it
-            self._print_latest()
+    def _note(self, phase: str, done: float, now: float) -> bool:
+        """Returns whether the phase begins here. One whose count falls has begun again."""
+        is_another = phase != self._phase
+        if begins := is_another or done < self._done:
+            self._phase, self._phase_began, self._done_at_first = phase, now, done
+        if is_another:
+            self._phase_shown = now
+            if phase == "writing":  # the last check belongs above it
+                self._print_latest()
+        self._done = done
+        return begins
 
     def _print_latest(self) -> None:
         if self._latest is not None and self._latest is not self._printed:
