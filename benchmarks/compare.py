@@ -12,6 +12,7 @@ import json
 import platform
 import statistics
 import sys
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 from pathlib import Path
@@ -99,15 +100,21 @@ def print_tables(runs: Runs, arguments: argparse.Namespace) -> None:
         print_row(solver, *cells, sum(map(is_disturbed, by_name.values())))
 
 
-def print_against_release(runs: Runs, arguments: argparse.Namespace) -> None:
-    """An LP that a release has not solved counts as the limit."""
+def print_gains(runs: Runs, arguments: argparse.Namespace) -> None:
+    """How many times as fast distlp is. With its guard it may waive PDLP's test, and then only its claims compare."""
 
-    def seconds(run: dict[str, Any]) -> float:
-        return run["seconds"] if is_solved(run, arguments) else arguments.seconds
+    def gains(solver: str, counts: Callable[[dict[str, Any], argparse.Namespace], bool]) -> dict[str, float]:
+        def seconds(run: dict[str, Any]) -> float:
+            return run["seconds"] if counts(run, arguments) else arguments.seconds
 
-    gains = {name: seconds(runs["distlp-released"][name]) / seconds(run) for name, run in runs["distlp"].items()}
-    slowest = ", ".join(f"{name} {gains[name]:.2f}" for name in sorted(gains, key=gains.__getitem__)[:5])
-    print(f"\n{geometric_mean(gains.values()):.2f} times as fast as the release; least on {slowest}")
+        return {name: seconds(runs[solver][name]) / seconds(run) for name, run in runs["distlp"].items()}
+
+    print()
+    print_row("distlp's gain over", "geometric mean", "if believed", "least on")
+    for solver in (each for each in runs if each != "distlp"):
+        confirmed, believed = gains(solver, is_solved), gains(solver, is_claimed)
+        least = ", ".join(f"{name} {confirmed[name]:.2f}" for name in sorted(confirmed, key=confirmed.__getitem__)[:6])
+        print_row(solver, geometric_mean(confirmed.values()), geometric_mean(believed.values()), least)
 
 
 def plot(runs: Runs, arguments: argparse.Namespace) -> None:
@@ -157,8 +164,8 @@ def main() -> None:
         parser.error(f"{arguments.folder} holds no such LPs")
     runs = measure(chosen, arguments)
     print_tables(runs, arguments)
-    if {"distlp", "distlp-released"} <= runs.keys():
-        print_against_release(runs, arguments)
+    if "distlp" in runs:
+        print_gains(runs, arguments)
     if arguments.plot:
         plot(runs, arguments)
 
