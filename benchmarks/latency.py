@@ -16,7 +16,7 @@ STEPS = """
 import sys, distlp, distributed
 scheduler, workers, dataset, steps = sys.argv[1:]
 (client := distributed.Client(scheduler)).wait_for_workers(int(workers))
-checks, options = [], dict(threads=1, working_set="off", device="cpu")
+checks, options = [], dict(threads=1, working_set="off", presolve="off", device="cpu")
 distlp.solve(dataset, client=client, iteration_limit=int(steps), callback=checks.append, **options)
 print(1e3 * (checks[-1].seconds - checks[0].seconds) / (checks[-1].iterations - checks[0].iterations))
 """

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow.parquet as pq
 
-from benchmarks.harness import MB, Finished, distlp, print_row
+from benchmarks.harness import KINDS, MB, Finished, distlp, print_row
 
 
 def report(what: str, finished: Finished, remark: str = "") -> None:
@@ -46,7 +46,7 @@ def transport_lower_bound(dataset: Path, solution: Path) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("kind", choices=["ot", "mcf"])
+    parser.add_argument("kind", choices=KINDS)
     parser.add_argument("nnz")
     parser.add_argument("limit")
     parser.add_argument("--worker-limit", help="also solve on two workers with this much each")

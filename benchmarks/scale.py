@@ -37,6 +37,7 @@ SETTINGS = {
     "DASK_LOGGING__DISTRIBUTED": "error",
     "OPENBLAS_NUM_THREADS": "1",
 }
+PLAIN_STEPS = "--metric", "diagonal", "--working-set", "off", "--presolve", "off"
 LOOPBACK = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
 SPAWN = multiprocessing.get_context("spawn")
 
@@ -80,12 +81,10 @@ def run_workers(file: Path, count: int) -> None:
     asyncio.run(serve())
 
 
-def run_client(file: Path, ranks: int, dataset: Path, tol: float) -> dict:
+def run_client(file: Path, ranks: int, dataset: Path, flags: list) -> dict:
     out = file.with_name("solution")
     cluster = "--scheduler-file", file, "--min-workers", ranks, "--memory-limit", "1GB", "--json", "--quiet"
-    solved = harness.distlp(
-        "solve", dataset, "--tol", tol, "--out", out, "--threads", 1, "--working-set", "off", *cluster
-    )
+    solved = harness.distlp("solve", dataset, *flags, "--out", out, "--threads", 1, *cluster)
     verified, result = harness.distlp("verify", dataset, out, *cluster), solved.json
     workers = json.loads((out / "history/history.json").read_text())["workers"]
     seconds = result["load_seconds"], result["solve_seconds"], verified.seconds
@@ -106,7 +105,7 @@ def sockets_of(pid: int) -> int:
     return count
 
 
-def measure(dataset: Path, ranks: int, processes: int, tol: float) -> dict:
+def measure(dataset: Path, ranks: int, processes: int, flags: list) -> dict:
     counts = [len(range(number, ranks, processes)) for number in range(min(processes, ranks))]
     passed, done, sockets, memory = SPAWN.Value("q", 0, lock=False), threading.Event(), 0.0, 0
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
@@ -115,7 +114,7 @@ def measure(dataset: Path, ranks: int, processes: int, tol: float) -> dict:
             started.append(process := SPAWN.Process(target=target, args=(file, argument)))
             process.start()
             stack.callback(process.kill)
-        figures = stack.enter_context(ThreadPoolExecutor(1)).submit(run_client, file, ranks, dataset, tol)
+        figures = stack.enter_context(ThreadPoolExecutor(1)).submit(run_client, file, ranks, dataset, flags)
         figures.add_done_callback(lambda _: done.set())
         while not done.wait(1 + ranks / 100):
             sockets = max(sockets, *(sockets_of(p.pid) / count for p, count in zip(started[1:], counts, strict=True)))
@@ -131,13 +130,15 @@ def main() -> None:
     parser.add_argument("--kind", default="energy")
     parser.add_argument("--nnz", default="2e6")
     parser.add_argument("--tol", type=float, default=0.1)
+    parser.add_argument("--defaults", action="store_true", help="Allow presolve, shrinking and a factored metric.")
     arguments = parser.parse_args()
+    flags = ["--tol", arguments.tol, *(() if arguments.defaults else PLAIN_STEPS)]
     os.environ.update(SETTINGS)
     resource.setrlimit(resource.RLIMIT_NOFILE, [resource.getrlimit(resource.RLIMIT_NOFILE)[1]] * 2)
     with tempfile.TemporaryDirectory() as folder:
         harness.distlp("generate", arguments.kind, dataset := Path(folder, "lp"), "--nnz", arguments.nnz, "--quiet")
         for number, ranks in enumerate(arguments.ranks):
-            figures = measure(dataset, ranks, arguments.processes, arguments.tol)
+            figures = measure(dataset, ranks, arguments.processes, flags)
             if not number:
                 print_row(*figures)
             print_row(*figures.values())

@@ -1,6 +1,6 @@
 """Time per step beside OR-Tools PDLP, on a folder of MPS files and on a transport problem.
 
-Both solvers get all columns, the same threads and the same step limit.
+Both solvers get all lines, a diagonal metric, the same threads and the same step limit.
 Their checks and restarts are timed too; reading and the first scaling are not.
 
 python -m benchmarks.step_time FOLDER
@@ -27,6 +27,7 @@ def compare(name: str, problem: distlp.Problem, steps: int, threads: int, python
         iteration_limit=steps,
         threads=threads,
         device="cpu",
+        metric="diagonal",
         working_set="off",
         presolve="off",
         callback=checks.append,

@@ -26,7 +26,7 @@ from benchmarks.harness import KINDS, MB, high_water_mark, print_row
 from distlp.options import ClusterOptions
 from distlp.runtime.cluster import connect
 
-OPTIONS = {"threads": 1, "working_set": "off", "device": "cpu", "tol": 1e-300}
+OPTIONS = {"threads": 1, "metric": "diagonal", "working_set": "off", "presolve": "off", "device": "cpu", "tol": 1e-300}
 
 
 @dataclass
