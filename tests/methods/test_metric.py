@@ -167,6 +167,18 @@ def test_shared_lines_beyond_the_border_stay_diagonal(monkeypatch, client_with, 
     assert_optimal(problem, distlp.solve(problem, client=client_with(4), metric="factored", **options))
 
 
+@pytest.mark.parametrize(("workers", "nnz"), [(0, 100_000), (2, 30_000)], ids=["fill dropped", "rows cut"])
+def test_a_weak_factor_does_not_stall_the_solve(invoke, tmp_path, client_with, workers, nnz):
+    """The factor of a flow on a random graph leaves most of the load on the diagonal."""
+    invoke("generate", "mcf", tmp_path / "lp", "--nnz", nnz)
+    options = {"tol": 1e-6, "guard": False, "threads": 1}
+    diagonal = distlp.solve(tmp_path / "lp", metric="diagonal", **options)
+    options |= {"client": client_with(workers) if workers else None, "iteration_limit": 2 * diagonal.iterations}
+    factored = distlp.solve(tmp_path / "lp", metric="factored", **options)
+    assert factored.status == "optimal"
+    assert factored.objective == pytest.approx(diagonal.objective, rel=1e-5)
+
+
 def test_threads_share_the_factor(monkeypatch):
     monkeypatch.setattr("distlp.kernels.cpu.strategy._WORK_PER_THREAD", 100)
     monkeypatch.setattr("distlp.linalg.elimination._WORK_PER_THREAD", 100)

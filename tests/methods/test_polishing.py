@@ -23,7 +23,7 @@ LOOSE_GAP = {"tol": 1e-8, "gap_tol": 1e-2}
 
 @pytest.fixture(scope="module")
 def flow(tmp_path_factory):
-    return generated(tmp_path_factory.mktemp("flow"), Flow(60, 480, 20))
+    return generated(tmp_path_factory.mktemp("flow"), Flow(100, 800, 20))
 
 
 @pytest.mark.parametrize("way", slow_but(["here", "streamed", "workers", "graph"], "here"))

@@ -24,8 +24,9 @@ _OVERHEAD, _DIAGONAL_OVERHEAD = 1e5, 1e4
 _SHORTEST_EPOCH = 30
 _NEW_DISTANCE, _NEW_IMAGE = 0.55, 0.9
 """The last epoch's displacement makes up these fractions of the guesses."""
-_LEAST_DISTANCE, _LEAST_IMAGE = (0.02, 0.2), (0.06, 0.1)
-"""A still line keeps the first fraction of its scale, or the second over the factor's gain if that is less."""
+_LEAST_DISTANCE, _LEAST_IMAGE = (0.02, 0.2, 1.0), (0.06, 0.1, 4.0)
+"""A still line keeps the first fraction of its scale, or the second over the factor's gain if that is less.
+The third, times the factor's weakness, is added."""
 _DROPPED = 0.12
 """An edge is dropped if it has less than this fraction of the exact factor's energy for each entry of work."""
 _GAIN_TO_START, _GAIN_TO_GO_ON, _GAIN_PER_COST = 2.5, 1.5, 0.7
@@ -42,6 +43,8 @@ class FactoringState:
     """The initial error of an epoch under the diagonal metric, as the distances predict it."""
     exact: float = 1.0
     """The same under an exact factor."""
+    weakness: float = 0.0
+    """The most by which what a factor left on the diagonal has exceeded `exact`, as a fraction of the load."""
 
 
 class _Size(NamedTuple):
@@ -100,9 +103,11 @@ class Factoring:
         """The distances' mixtures after a factored epoch."""
         return [mixture(mean, _NEW_DISTANCE, self._least(*_LEAST_DISTANCE)) for mean in means]
 
-    def _least(self, most: float, times_gain: float) -> float:
+    def _least(self, most: float, times_gain: float, times_weakness: float) -> float:
         # The more a factor gains, the more the mean displacement overstates how far a still line may have to go.
-        return min(most, times_gain * self._state.exact / self._state.load)
+        least = min(most, times_gain * self._state.exact / self._state.load)
+        # Steps that are fitted to an exact factor are far too long for the rows that a weak one leaves out.
+        return least + times_weakness * self._state.weakness
 
     def update(self, means: list[float], steps: int) -> None:
         """Fit the images, after the distances, and decide whether to factor."""
@@ -121,7 +126,9 @@ class Factoring:
         if not self.is_on:
             return
         report, state, (work, _, is_shrunk) = self._factor(), self._state, self._size
-        gain = state.load / (state.exact + max(state.load - report.energy, 0.0))
+        left = max(state.load - report.energy, 0.0)
+        state.weakness = max(state.weakness, (left - state.exact) / state.load)
+        gain = state.load / (state.exact + left)
         logger.debug("after %d steps, the factor promises %.1f times fewer", steps, gain)
         shortfall = least_gain(elimination=report.elimination / work, substitution=report.substitution / work) / gain
         # On a small problem, the calls cost more than any factor.
@@ -141,4 +148,4 @@ class Factoring:
 
     def _give_up(self, steps: float) -> None:
         self._state.since, self._state.next_try = None, _SPACING * steps
-        self._state.load = self._state.exact = 1.0
+        self._state.load, self._state.exact, self._state.weakness = 1.0, 1.0, 0.0

@@ -41,7 +41,7 @@ _KEYS = {  # a key alone, or `key:attribute`
     RunState: """first_iteration last_iteration restarts weight:primal_weight step:step_size check:stats anchored_at age
         next_check anchor_error previous_error is_restarting keeps_preconditioner method""",
     HalpernState: "norm_pays:estimates_norm owes_norm means factoring",
-    FactoringState: "since next_try load exact",
+    FactoringState: "since next_try load exact weakness",
     ShrinkingState: "fraction next_try reviewed_at error reaches widening priced_at is_outgrown",
     PdlpState: "attempts:steps_tried averaged:step_size_sum",
     RaySearchState: "next_try next_refinement residuals stuck:stalled",
