@@ -79,6 +79,15 @@ def test_a_run_cut_anywhere_ends_with_the_same_bits(tmp_path, kind):
         assert {state["tile"] is None for state in states if state["working_set"]} == {True, False}
 
 
+def test_a_run_under_a_weak_factor_ends_with_the_same_bits(invoke, tmp_path):
+    invoke("generate", "mcf", flow := tmp_path / "lp", "--nnz", 100_000)
+    options = {"metric": "factored", "threads": 1, "guard": False, "tol": 1e-6}
+    whole = distlp.solve(flow, **options)
+    result, states = solve_with_stops(flow, tmp_path / "saved", range(205, whole.iterations, 300), **options)
+    assert min(state["tile"]["main"]["method"]["factoring"]["weakness"] for state in states) > 0.01
+    assert_same_bits(result, whole)
+
+
 def test_the_search_for_a_second_ray_is_repeated_after_a_stop(tmp_path):
     """The LP is unbounded along a column, and its rows are too slow to be met for the search to end at once."""
     lp = random_problem(55, 20, 30, spread=3)
