@@ -163,9 +163,8 @@ class Job:
             elif self.options.grid and math.prod(self.options.grid) != executor.size:
                 logger.info(f"the grid that was asked for does not suit {executor.size} workers, so another is chosen")
                 self.options = replace(self.options, grid=None)
-            record.device = (
-                device := choose_device(executor, "cpu" if self.options.metric == "factored" else self.options.device)
-            ).value
+            device = choose_device(executor, "cpu" if self.options.metric == "factored" else self.options.device)
+            record.device = device.value
             if device is Device.CUDA and executor.size > 1:
                 stack.enter_context(exclusive_gpus(client, self._cancellation.watch))
             attempt = Attempt(
