@@ -4,6 +4,7 @@ The namespaces are joined by a bridge in one more, so the machine's own network 
 """
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -18,6 +19,7 @@ SETTINGS = {
     "DASK_DISTLP__SHARED_MEMORY": "False",  # the namespaces share /dev/shm, as real hosts would not
     "DASK_LOGGING__DISTRIBUTED": "critical",
 }
+PACKAGES = {"ip": "iproute2", "vde_switch": "vde-switch", "wirefilter": "vde-wirefilter"}
 HERE = Path(__file__).parents[1]
 
 
@@ -46,6 +48,9 @@ def _started(namespace: str, *words: object, **options) -> Iterator[subprocess.P
 @contextmanager
 def network(hosts: int, delay_ms: int = 0) -> Iterator[None]:
     """A packet from one host to another takes `delay_ms`."""
+    for program, package in PACKAGES.items():
+        if (delay_ms or program == "ip") and not shutil.which(program):
+            sys.exit(f"{program} is not installed; Debian has it in the package {package}")
     with ExitStack() as stack:
         for name in (SWITCH, *(f"{SWITCH}-{host}" for host in range(hosts))):
             ip(f"netns add {name}")
