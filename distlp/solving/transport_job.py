@@ -43,6 +43,8 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 _POINT_BYTES, _COORDINATE_BYTES, _PLACE_BYTES, _PAIR_BYTES, _GPU_PAIR_BYTES = 400, 48, 48, 300, 170
+_ROUTING_BYTES = 600
+"""For each point, on every rank. Paths are found while no restricted LP is held."""
 _GPU_RESERVE = RESERVE_BYTES + COMMUNICATOR_BYTES
 _SENT_AT_ONCE = 1 << 22
 
@@ -211,7 +213,7 @@ class _Room:
         return replace(room, host_bytes=room.host_bytes - factor_bytes, factor_bytes=factor_bytes)
 
     def _needed(self, pairs: float, per_point: int) -> float:
-        return pairs * _PAIR_BYTES + self.points * per_point * _PLACE_BYTES
+        return max(pairs * _PAIR_BYTES, self.points * _ROUTING_BYTES) + self.points * per_point * _PLACE_BYTES
 
     def fits(self, pairs: float, per_point: int) -> bool:
         return self._needed(pairs, per_point) <= self.host_bytes and pairs * _GPU_PAIR_BYTES <= self.gpu_bytes

@@ -25,7 +25,7 @@ from distlp.runtime.executor import first
 logger = logging.getLogger(__name__)
 
 PER_POINT, _UNGUIDED_PER_POINT, _FEWEST_PAIRS = 4, 10, 10_000
-_COARSE_GAIN, _LOOSEST = 20.0, 1e-2
+_COARSE_GAIN, _LOOSEST = 5.0, 0.1
 """A coarse level ends when its gap is so many times less than at its start. More would be lost in refining."""
 _PROGRESS, _PATIENCE, _OF_OUTSIDE = 0.7, 3, 0.3
 """A round stalls if the gap misses the first fraction of its best, and pairs outside make up the last of it."""
@@ -95,7 +95,9 @@ class TransportMethod(Rounds):
     def _price_or_prove(self, before: IterationStats) -> Outcome:
         state, self.passes = self._state, self.passes + 1
         with self._budget.stopwatch(Phase.PRICING):
-            self._bounds = bounds = on_working_sets(self._executor, first, PairSet.price, state.per_row)
+            self._bounds = bounds = on_working_sets(
+                self._executor, first, PairSet.price, state.per_row, self._test.gap_tol
+            )
         stats = replace(state.last, kkt=self._residuals(bounds))
         logger.debug("level %d, step %d: %s, gap %.1e", state.level, stats.iterations, bounds, stats.kkt.gap)
         if not state.level:  # a coarse problem's bounds are none of ours

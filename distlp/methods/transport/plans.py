@@ -23,6 +23,10 @@ class Plan(NamedTuple):
     def joined(self, other: "Plan") -> "Plan":
         return Plan.summed(np.append(self.pairs, other.pairs), np.append(self.masses, other.masses))
 
+    def with_pairs(self, pairs: Indices) -> "Plan":
+        """Those that are new have no mass."""
+        return self.joined(Plan(pairs, np.zeros(pairs.size)))
+
     def within(self, pairs: slice) -> "Plan":
         inside = slice(*np.searchsorted(self.pairs, [pairs.start, pairs.stop]).tolist())
         return Plan(self.pairs[inside], self.masses[inside])

@@ -1,7 +1,7 @@
 """A working set of pairs on a rank. It has the pairs of its own sources, and the whole of each vector on the points.
 
-Each pricing pass rounds the point to a plan that meets the masses, and lowers one side's potentials until no pair
-costs less than its two. The best of each are kept, and they enclose the optimum.
+Each pricing pass rounds the point to a plan that meets the masses, and gives each side in turn the highest
+potentials at which no pair costs less than its two. The best of each are kept, and they enclose the optimum.
 """
 
 from dataclasses import dataclass
@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distlp.kernels.nearest import Lists
 from distlp.linalg.collectives import all_gather, all_reduce
 from distlp.linalg.pair_costs import SOURCES, TARGETS, MatrixCosts, PairCosts, PointCosts
 from distlp.methods.transport.levels import Levels
 from distlp.methods.transport.plans import Plan, all_children, finer, north_west, without_cycles
+from distlp.methods.transport.rounding import Rounding
 from distlp.methods.working_set.saving import read_set, write_set
 from distlp.model.clouds import Clouds
 from distlp.model.pieces import Floats, Indices, share_of
@@ -28,6 +28,8 @@ TABLES = {"set_cols": ("x",), "best_set_cols": ("x",), "set_rows": ("y", "best_y
 _ROUNDING = np.finfo(float).eps
 _LEAST_SHARE = 0.01
 """The first set has all children of a coarse pair with this fraction of its lighter point's mass."""
+_OF_TOLERANCE = 0.2
+"""The part of the tolerance that rounding may use up."""
 
 
 @dataclass(frozen=True)
@@ -118,8 +120,7 @@ class PairSet:
         parents = plan.pairs[(shares > _LEAST_SHARE) & (coarse_level == level + 1)]
         self.go_to(level)
         fine = finer(plan, coarse.shape[TARGETS], list(self._clouds.masses))
-        more = all_children(parents, firsts)
-        self._set = fine.joined(Plan(more, np.zeros(more.size))).within(self._own)
+        self._set = fine.with_pairs(all_children(parents, firsts)).within(self._own)
         self._take_potentials(self._costs_to(coarse, coarse_level), potentials)
 
     def _whole_plan(self) -> tuple[Plan, Floats]:
@@ -132,30 +133,41 @@ class PairSet:
         of_sources = to_targets.cheapest(SOURCES, of_targets, 1).scores[:, 0]
         self._y = np.append(of_sources, self._costs.cheapest(TARGETS, of_sources, 1).scores[:, 0])
 
-    def price(self, places: int) -> Bounds:
+    def price(self, places: int, tol: float) -> Bounds:
         """List each point's cheapest pairs, and improve the bounds."""
         (u, v), (sources, targets) = self._sides(self._y), self._clouds.shape
         of_sources = self._costs.cheapest(SOURCES, v, min(places, targets))
-        of_targets = self._costs.cheapest(TARGETS, u, min(places, sources))
-        self._offer_potentials(np.append(of_sources.scores[:, 0], v))
-        self._offer_potentials(np.append(u, of_targets.scores[:, 0]))
-        scaled, rest = self._rounded(of_sources)
-        self._offer_plan(scaled.joined(rest).positive())
-        listed = np.concatenate(
-            [
-                (np.arange(sources)[:, None] * targets + of_sources.partners).ravel(),
-                (of_targets.partners * targets + np.arange(targets)[:, None]).ravel(),
-                rest.pairs,  # with these, the restricted LP is feasible
-            ]
+        of_targets = self._costs.cheapest(TARGETS, of_sources.scores[:, 0], min(places, sources))
+        self._offer_potentials(feasible := np.append(of_sources.scores[:, 0], of_targets.scores[:, 0]))
+        listed = np.append(
+            np.arange(sources)[:, None] * targets + of_sources.partners,
+            of_targets.partners * targets + np.arange(targets)[:, None],
         )
         self._listed = listed[(listed >= self._own.start) & (listed < self._own.stop)]
-        ends = self._ends(self._set.pairs)
-        self._reduced = self._costs.of(*ends) - u[ends[SOURCES]] - v[ends[TARGETS]]
-        inside = np.zeros(sources)
-        np.minimum.at(inside, ends[SOURCES], self._reduced)
+        self._round(of_sources.partners[:, 0], feasible, tol)
+        self._reduced, inside = self._reduced_costs(self._set.pairs, self._y), np.zeros(sources)
+        np.minimum.at(inside, self._ends(self._set.pairs)[SOURCES], self._reduced)
         missing = all_reduce(self._world, inside) - np.minimum(of_sources.scores[:, 0] - u, 0.0)
         terms = float(self._masses @ np.abs(self._best_y))
         return Bounds(self._upper, self._lower, terms, float(self._clouds.masses[SOURCES] @ missing))
+
+    def _reduced_costs(self, pairs: Indices, y: Floats) -> Floats:
+        (u, v), (sources, targets) = self._sides(y), self._ends(pairs)
+        return self._costs.of(sources, targets) - u[sources] - v[targets]
+
+    def _round(self, favourites: Indices, feasible: Floats, tol: float) -> None:
+        """A match may cross the whole cloud, and so cost more than all other errors. Paths then take its place."""
+        rounding = Rounding(self._clouds.masses, self._own, self._world, self._meter)
+        scaled, rest = rounding.matched(self._set, favourites)
+        self._offer_plan(scaled.joined(rest))
+        gaps = [(self._reduced_costs(pairs, feasible) * x).sum() for pairs, x in (scaled, rest)]
+        of_scaled, of_rest, matched = all_reduce(self._world, np.array([*gaps, rest.masses.sum()]))
+        if of_rest > (allowed := max(of_scaled, _OF_TOLERANCE * tol * abs(self._lower))):
+            plan = self._set.positive().with_pairs(self._listed)
+            reduced = np.maximum(self._reduced_costs(plan.pairs, feasible), 0.0)
+            plan = rounding.routed(plan, reduced, matched * allowed / of_rest)
+            self._offer_plan(Plan.joined(*rounding.matched(plan, favourites)))
+        self._listed = np.append(self._listed, rest.pairs)  # with these, the restricted LP is feasible
 
     def _offer_potentials(self, y: Floats) -> None:
         """Rounding may leave a pair's two above its cost, by a fraction of their sizes. The bound allows for that."""
@@ -169,34 +181,21 @@ class PairSet:
         if upper < self._upper:
             self._upper, self._best_plan = upper, plan
 
-    def _rounded(self, of_sources: Lists) -> tuple[Plan, Plan]:
-        """Scale down what exceeds a mass, and match what is then lacking. Each source queues at its cheapest target."""
-        (pairs, x), ends = self._set, self._ends(self._set.pairs)
-        for side, masses in enumerate(self._clouds.masses):
-            x = x * (masses / np.maximum(self._moved(side, ends, x), masses))[ends[side]]
-        unsent, unmet = (np.maximum(own - self._moved(k, ends, x), 0.0) for k, own in enumerate(self._clouds.masses))
-        queue = np.argsort(of_sources.partners[:, 0], kind="stable")
-        places, targets, masses = north_west(unsent[queue], unmet)
-        return Plan(pairs, x), Plan.summed(queue[places] * unmet.size + targets, masses).within(self._own)
-
-    def _moved(self, side: int, ends: tuple[Indices, Indices], x: Floats) -> Floats:
-        return all_reduce(self._world, np.bincount(ends[side], x, self._clouds.shape[side]).astype(float))
-
     def renew(self, places: int, *, keeps_all: bool) -> int:
         """Keep the pairs in use and the cheapest few for each point, and take in those listed. Returns how many."""
         is_kept, count = (self._set.masses > 0) | keeps_all, places * self._y.size // self._world.size
         is_kept[np.argpartition(self._reduced, count)[:count] if count < is_kept.size else slice(None)] = True
         kept = Plan(self._set.pairs[is_kept], self._set.masses[is_kept])
-        self._set = kept.joined(Plan(self._listed, np.zeros(self._listed.size)))
+        self._set = kept.with_pairs(self._listed)
         del self._listed, self._reduced
         return self._set.pairs.size
 
     def restriction(self, rank_count: int, threads: int) -> Restriction:
         """Its costs are the reduced ones. The steps then suit what is left to gain, and not what the moves cost."""
-        (of_mass, of_cost), (u, v), (pairs, x) = self._assignment.units, self._sides(self._y), self._set
-        sources, targets = self._ends(pairs)
-        costs = (self._costs.of(sources, targets) - u[sources] - v[targets]) / of_cost
-        rows, bounds = np.column_stack([sources, u.size + targets]).ravel(), np.tile(self._masses / of_mass, (2, 1))
+        (of_mass, of_cost), (pairs, x) = self._assignment.units, self._set
+        (sources, targets), costs = self._ends(pairs), self._reduced_costs(pairs, self._y) / of_cost
+        rows = np.column_stack([sources, self._clouds.shape[SOURCES] + targets]).ravel()
+        bounds = np.tile(self._masses / of_mass, (2, 1))
         lengths, lower, upper = (np.broadcast_to(each, pairs.size) for each in (2, 0.0, np.inf))
         columns = Columns(pairs, lengths, rows, np.broadcast_to(1.0, rows.size), costs, lower, upper, x / of_mass)
         self._restriction = Restriction(columns, bounds, 0 * self._y, self._subgroups.of(rank_count, threads))
