@@ -10,7 +10,7 @@ from distlp.methods.halpern.factoring import Factoring
 from distlp.methods.halpern.norm_estimate import SAFE_STEP
 from tests.methods.test_certificates import CASES, infeasible
 from tests.partitions import force_graph_partition, ring_problem
-from tests.problems import highs_optimum, random_problem
+from tests.problems import changed, highs_optimum, random_problem
 from tests.streaming import force_streaming
 from tests.tiers import slow_but
 
@@ -208,3 +208,27 @@ def test_little_memory_makes_a_small_factor(monkeypatch):
 def test_what_has_no_factor_refuses_one(option, words):
     with pytest.raises(distlp.InputError, match=words):
         distlp.solve(storage(5), metric="factored", **option)
+
+
+def with_a_penalty(seed, sign):
+    """An LP whose columns are mostly bounded, and the same with one huge cost."""
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(15, 18)) * (rng.random((15, 18)) < 0.5)
+    activities, upper = A @ rng.random(18), np.where(rng.random(18) < 0.8, 2, np.inf)
+    plain = distlp.Problem(
+        c := rng.normal(size=18), A, activities - rng.random(15), activities + rng.random(15), 0, upper
+    )
+    return plain, changed(plain, c=np.where(np.arange(18) == upper.argmax(), sign * 10.0 ** rng.integers(3, 9), c))
+
+
+@pytest.mark.parametrize("seed", [2, 7, 13])
+def test_the_weight_does_not_run_away_where_there_is_no_dual_residual(seed):
+    problem = with_a_penalty(seed, 1)[1]
+    assert_optimal(problem, distlp.solve(problem, metric="factored", tol=1e-6, iteration_limit=2000))
+
+
+@pytest.mark.parametrize("seed", [1, 4, 18])
+def test_the_weight_recovers_from_a_start_that_knew_no_penalty(seed):
+    plain, problem = with_a_penalty(seed, -1)
+    start = distlp.solve(plain, tol=1e-6)
+    assert_optimal(problem, distlp.solve(problem, warm_start=start, tol=1e-6, iteration_limit=6000))

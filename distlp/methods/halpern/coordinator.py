@@ -35,6 +35,8 @@ LEAST_DISTANCE, LATE_LEAST_DISTANCE, _LATE = 0.01, 0.1, 10_000
 """A still line keeps this fraction of its scale, so that it can start to move. After so many steps it keeps more."""
 _RISE = 1.2
 """The error of an epoch can rise by this factor only from rounding, or from too long a step."""
+_MOST_OVERSHOOTS = 2
+"""A y that keeps coming back is needed, and each scaling would only lower the primal weight further."""
 RESTART_RULE = ErrorDecay(sufficient_decay=0.2, necessary_decay=0.5, longest_epoch=0.15)
 
 
@@ -46,6 +48,8 @@ class HalpernState:
     """Whether a stop has cut that estimate short, so that a resumed run must make it again."""
     means: list[float] = field(default_factory=lambda: [0.0, 0.0])
     """For each axis, the last epoch's mean displacement, by which a distance becomes a displacement."""
+    overshoots: int = 0
+    """How often y has been scaled back."""
     factors_shadow: bool = False
     factoring: FactoringState = field(default_factory=FactoringState)
 
@@ -118,7 +122,9 @@ class Halpern:
         self._executor.on_tiles(fitted_steps.update_distances, None if run.keeps_preconditioner else mixtures)
         if fits_images:
             self._factoring.update(means, self._steps, load * run.shadow_weight)
-        if not (was_factored or self._factoring.is_on) and (factor := after_overshoot(kkt)) < 1:
+        may_scale = not (was_factored or self._factoring.is_on) and self._state.overshoots < _MOST_OVERSHOOTS
+        if may_scale and (factor := after_overshoot(kkt)) < 1:
+            self._state.overshoots += 1
             self._executor.on_tiles(worker.scale_duals, factor)
             run.primal_weight, means[Axis.ROWS] = bounded(factor * run.primal_weight), factor * means[Axis.ROWS]
         self._state.estimates_norm = should_estimate_norm(
@@ -138,7 +144,7 @@ class Halpern:
             run.primal_weight, *means, imbalance=imbalance, is_noise=is_noise, is_factored=is_factored, farness=farness
         )
         if is_factored and not is_quadratic:
-            return rebalanced(weight, kkt.primal_infeasibility, kkt.dual_infeasibility)
+            return rebalanced(weight, kkt)
         return weight
 
     def _end_shadows_epoch(self) -> tuple[float, float]:
