@@ -4,8 +4,7 @@ Such a cluster goes by the scheduler's tasks, and a solve has none. So it submit
 They are local functions, which are pickled as code and run at once, and Dask drops them if the client dies.
 """
 
-import time
-import uuid
+import threading
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -14,21 +13,30 @@ _POLL_SECONDS = 0.25
 _MOST_TASKS_PER_WORKER = 2000
 
 
-def hold_workers(client: Any, addresses: Sequence[str]) -> list[Any]:
-    """Dask retires no worker that runs a task which has seceded. Each runs until its future is released."""
-    seconds, token = _POLL_SECONDS, uuid.uuid4().hex
+def hold_workers(client: Any, addresses: Sequence[str], token: str) -> list[Any]:
+    """Dask retires no worker that runs a task which has seceded. Each runs until `end_hold` or its release."""
+    seconds = _POLL_SECONDS
 
     def hold() -> None:
         from distributed import get_worker, secede
 
         worker = get_worker()
-        key = worker.get_current_task()
+        key, holds = worker.get_current_task(), vars(worker).setdefault("distlp_holds", {})
+        ended = holds[token] = threading.Event()
         secede()
         while worker.state.tasks[key].state != "cancelled" and not worker.status.name.startswith("clos"):
-            time.sleep(seconds)
+            if ended.wait(seconds):
+                break
+        holds.pop(token, None)
 
     keys = {f"distlp_hold-{token}{number:06d}": address for number, address in enumerate(addresses)}
     return [client.submit(hold, key=key, workers=[address], priority=1e9) for key, address in keys.items()]
+
+
+def end_hold(worker: Any, token: str) -> None:
+    """At once, since a worker that is closed while it runs a task prints a traceback."""
+    if ended := getattr(worker, "distlp_holds", {}).get(token):
+        ended.set()
 
 
 class Demand:

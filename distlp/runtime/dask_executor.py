@@ -50,7 +50,7 @@ class DaskExecutor(Executor):
         self.names: list[str] = []
         try:
             self.names = self._wait(self._list_workers(workers))
-            self._holds = hold_workers(client, self.names)
+            self._holds = hold_workers(client, self.names, self._token)
             self._resources = _divided(self._wait(self._open()))
         except BaseException:
             self.close()

@@ -26,6 +26,7 @@ from distributed.core import send_recv
 
 from distlp.kernels.devices import usable_cores
 from distlp.messages.errors import ClusterError, DistlpError
+from distlp.runtime.adaptive import end_hold
 from distlp.runtime.settings import Settings
 from distlp.runtime.shard import Shard
 from distlp.runtime.transports.channels import Channels
@@ -201,6 +202,7 @@ async def _on_request(worker: Any, token: str, request: bytes) -> bytes | None:
     if (session := _sessions.get((token, worker.address))) is None:
         return None
     if asked.action is Action.END:
+        end_hold(worker, token)
         await (session.end() or asyncio.sleep(0))
         return None
     try:
