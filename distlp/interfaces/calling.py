@@ -62,6 +62,11 @@ def unsupported(part: str) -> InputError:
     return InputError(f"the model has {part}, which distlp does not solve; use another solver")
 
 
+def bounds_of_constant(lower: float, upper: float, allowance: float) -> tuple[float, float]:
+    """Those of a row without entries. Moving its constants into them has left rounding, which must prove nothing."""
+    return (min(lower, 0.0), max(upper, 0.0)) if max(lower, -upper) <= allowance else (lower, upper)
+
+
 def matrix_of(rows: Sequence[tuple[Collection[int], Collection[float]]], cols: int) -> Any:
     """From each row's columns and values."""
     from scipy.sparse import csr_array

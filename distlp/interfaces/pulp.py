@@ -1,10 +1,22 @@
 """A solver for PuLP: `model.solve(DISTLP(tol=1e-6))`."""
 
+from collections.abc import Mapping
 from itertools import count
 from math import inf
 from typing import Any
 
-from distlp.interfaces.calling import has_point, matrix_of, missing, note_integers, solve_with, unsupported
+import numpy as np
+
+from distlp.interfaces.calling import (
+    bounds_of_constant,
+    has_point,
+    matrix_of,
+    missing,
+    note_integers,
+    solve_with,
+    unsupported,
+)
+from distlp.messages.errors import InputError
 from distlp.problem import Problem
 from distlp.result import Result, Status
 
@@ -22,6 +34,8 @@ _STATUSES = {
     Status.NUMERICAL_ERROR: (pulp.LpStatusUndefined, pulp.LpSolutionNoSolutionFound),
 }
 _STOPPED = pulp.LpStatusNotSolved, pulp.LpSolutionNoSolutionFound
+_ROUNDING = 1e-9
+"""By how much a constraint without variables may miss. PuLP keeps only the sum of its constants, and so no scale."""
 
 
 class DISTLP(pulp.LpSolver):
@@ -33,7 +47,11 @@ class DISTLP(pulp.LpSolver):
     name = "DISTLP"
 
     def __init__(self, mip: bool = True, msg: bool = True, timeLimit: float | None = None, **options: Any) -> None:
-        super().__init__(mip=mip, msg=msg, timeLimit=timeLimit, **options)
+        if not isinstance(more := options.pop("options", None) or {}, Mapping):
+            raise InputError(f"options is {more!r}; give distlp's options as keywords, as in DISTLP(tol=1e-6)")
+        if options.pop("keepFiles", False):
+            raise InputError("keepFiles has no files to keep; use the model's writeMPS")
+        super().__init__(mip=mip, msg=msg, timeLimit=timeLimit, **{**more, **options})
 
     def available(self) -> bool:
         return True
@@ -47,8 +65,8 @@ class DISTLP(pulp.LpSolver):
         variables, constraints = lp.variables(), lp.constraints()
         note_integers(self.mip and sum(each.cat == pulp.LpInteger for each in variables))
         options = {"time_limit": self.timeLimit, **self.optionsDict, **more}
-        if "gapRel" in options:
-            options["gap_tol"] = options.pop("gapRel")
+        if gap := options.pop("gapRel", None):  # zero is how PuLP's users ask for no gap beyond the tolerance
+            options["gap_tol"] = gap
         if options.pop("warmStart", False):
             options["warm_start"] = [each.varValue or 0.0 for each in variables], [c.pi or 0.0 for c in constraints]
         lp.solverModel = result = solve_with(_problem_of(lp, variables, constraints), options, verbose=self.msg)
@@ -64,8 +82,7 @@ def _problem_of(lp: Any, variables: list[Any], constraints: list[Any]) -> Proble
     return Problem(
         matrix_of([objective], len(variables)).toarray()[0],
         matrix_of(rows, len(variables)),
-        [-inf if each.sense == pulp.LpConstraintLE else -each.constant for each in constraints],
-        [inf if each.sense == pulp.LpConstraintGE else -each.constant for each in constraints],
+        *np.reshape([_bounds(each) for each in constraints], (-1, 2)).T,
         [-inf if each.lowBound is None else each.lowBound for each in variables],
         [inf if each.upBound is None else each.upBound for each in variables],
         sense="max" if lp.sense == pulp.LpMaximize else "min",
@@ -74,6 +91,12 @@ def _problem_of(lp: Any, variables: list[Any], constraints: list[Any]) -> Proble
         row_names=[each.name or f"_C{next(unnamed)}" for each in constraints],
         col_names=[each.name for each in variables],
     )
+
+
+def _bounds(constraint: Any) -> tuple[float, float]:
+    lower = -inf if constraint.sense == pulp.LpConstraintLE else -constraint.constant
+    upper = inf if constraint.sense == pulp.LpConstraintGE else -constraint.constant
+    return (lower, upper) if any(constraint.values()) else bounds_of_constant(lower, upper, _ROUNDING)
 
 
 def _assign(result: Result, variables: list[Any], constraints: list[Any]) -> None:

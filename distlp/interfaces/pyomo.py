@@ -6,7 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from distlp.interfaces.calling import has_point, matrix_of, missing, note_integers, solve_with, unsupported
+from distlp.interfaces.calling import (
+    bounds_of_constant,
+    has_point,
+    matrix_of,
+    missing,
+    note_integers,
+    solve_with,
+    unsupported,
+)
+from distlp.messages.errors import InputError
+from distlp.options import DEFAULT_TOLERANCE
 from distlp.problem import Problem
 from distlp.result import Result, Status
 from distlp.system.version import __version__
@@ -15,12 +25,13 @@ try:
     import pyomo.environ as pyo
     from pyomo.common.collections import ComponentMap
     from pyomo.common.timing import HierarchicalTimer
-    from pyomo.contrib.solver.common.base import Availability, SolverBase
+    from pyomo.contrib.solver.common.base import Availability, LegacySolverWrapper, SolverBase
     from pyomo.contrib.solver.common.factory import SolverFactory
     from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
     from pyomo.contrib.solver.common.solution_loader import SolutionLoader
     from pyomo.contrib.solver.common.util import NoOptimalSolutionError, NoSolutionError
     from pyomo.core.base.component import ActiveComponent
+    from pyomo.core.expr import SumExpression, identify_variables
     from pyomo.repn import generate_standard_repn
 except ModuleNotFoundError as error:
     raise missing("Pyomo", "pyomo") from error
@@ -39,7 +50,6 @@ _CONDITIONS = {
 _KNOWN = pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix, pyo.ExternalFunction
 
 
-@SolverFactory.register("distlp", doc="distlp, for linear and convex quadratic programs")
 class DISTLP(SolverBase):
     """Its `options` are the keywords of `distlp.solve`. After a solve, `result` is the `Result`."""
 
@@ -55,8 +65,8 @@ class DISTLP(SolverBase):
         config, results = self.config(value=settings, preserve_implicit=True), Results()
         results.solver_name, results.solver_version, results.solver_config = self.name, self.version(), config
         results.timing_info.timer = config.timer or HierarchicalTimer()
-        lines = _Lines(model, named=config.symbolic_solver_labels)
         options = {"time_limit": config.time_limit, "threads": config.threads, **config.solver_options.value()}
+        lines = _Lines(model, options.get("tol", DEFAULT_TOLERANCE), named=config.symbolic_solver_labels)
         self.result = result = solve_with(lines.problem, options, verbose=bool(config.tee))
         results.termination_condition, results.timing_info.wall_time = _CONDITIONS[result.status], result.total_seconds
         results.solution_loader = _Loader(model, lines, result)
@@ -72,23 +82,44 @@ class DISTLP(SolverBase):
         return results
 
 
+class _Legacy(LegacySolverWrapper, DISTLP):
+    def solve(self, *arguments: Any, **settings: Any) -> Any:
+        """Pyomo's wrapper would keep one call's options and limit for all later ones."""
+        options, limit = dict(self.options.items()), self.config.time_limit
+        try:
+            return super().solve(*arguments, **settings)
+        finally:
+            self.options.reset()
+            self.options.set_value(options)
+            self.config.time_limit = limit
+
+
+SolverFactory.register("distlp", doc="distlp, for linear and convex quadratic programs")(DISTLP, _Legacy)
+
+
 class _Lines:
     """A model's active constraints, the variables in them that are not fixed, and the problem that they make."""
 
-    def __init__(self, model: Any, *, named: bool) -> None:
+    def __init__(self, model: Any, tol: float, *, named: bool) -> None:
+        if not model.is_constructed():
+            raise InputError("the model is abstract; solve what its create_instance returns")
         for component in model.component_objects(active=True):
-            if isinstance(component, ActiveComponent) and component.ctype not in _KNOWN:
+            is_unknown = isinstance(component, ActiveComponent) and component.ctype not in _KNOWN
+            if is_unknown and (not component.is_indexed() or any(each.active for each in component.values())):
                 raise unsupported(f"the {component.ctype.__name__} {component.name!r}")
         objective, *others = [*model.component_data_objects(pyo.Objective, active=True)] or [None]
         if others:
             raise unsupported("several active objectives")
-        self.columns = ComponentMap()
+        self.columns, self._tol = ComponentMap(), tol
         self.constraints = list(model.component_data_objects(pyo.Constraint, active=True))
         terms = generate_standard_repn(0 if objective is None else objective.expr, quadratic=True)
         if terms.nonlinear_expr is not None:
             raise unsupported("an objective that is neither linear nor quadratic")
         costs, pairs = self._numbers(terms.linear_vars), [self._numbers(pair) for pair in terms.quadratic_vars]
         rows = [self._row(each) for each in self.constraints]
+        for each in self.constraints if objective is None else [objective, *self.constraints]:
+            # A variable whose coefficients happen to be zero needs a value too.
+            self._numbers(identify_variables(each.expr, include_fixed=False))
         note_integers(sum(not each.is_continuous() for each in self.columns))
         self.problem = Problem(
             matrix_of([(costs, terms.linear_coefs)], count := len(self.columns)).toarray()[0],
@@ -109,8 +140,12 @@ class _Lines:
         lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
         if (terms := generate_standard_repn(body, quadratic=False)).nonlinear_expr is not None:
             raise unsupported(f"the nonlinear constraint {constraint.name!r}")
-        bounds = (bound - terms.constant for bound in _bounds(lower, upper))
-        return self._numbers(terms.linear_vars), terms.linear_coefs, *bounds
+        lower, upper = (bound - terms.constant for bound in _bounds(lower, upper))
+        if not terms.linear_vars:  # its variables may be fixed at an earlier answer, which met it only to `tol`
+            parts = body.args if isinstance(body, SumExpression) else [body]
+            size = sum(abs(generate_standard_repn(each).constant) for each in parts)
+            lower, upper = bounds_of_constant(lower, upper, self._tol * size)
+        return self._numbers(terms.linear_vars), terms.linear_coefs, lower, upper
 
 
 def _bounds(lower: float | None, upper: float | None) -> tuple[float, float]:

@@ -85,6 +85,26 @@ def test_pulp_needs_no_objective_and_no_constraint():
     assert (model.solve(DISTLP(msg=False)), x.value()) == (pulp.LpStatusOptimal, 2)
 
 
+def test_pulps_habits_in_options():
+    model = pulp_model()
+    model.solve(DISTLP(msg=False, options={"tol": 1e-7}, gapRel=0, keepFiles=False))
+    assert (model.solverModel.tol, model.solverModel.gap_tol) == (1e-7, 1e-7)
+    for options in {"options": ["tol=1e-7"]}, {"keepFiles": True}:
+        with pytest.raises(distlp.InputError, match=next(iter(options))):
+            DISTLP(**options)
+
+
+@pytest.mark.parametrize(("total", "holds"), [(0.3, True), (0.301, False)])
+def test_rounding_in_a_constant_constraint_proves_nothing(total, holds):
+    model, m = pulp_model(), pyomo_model()
+    model += pulp.lpSum([0.1, 0.2]) == total
+    assert model.solve(DISTLP(msg=False)) == (pulp.LpStatusOptimal if holds else pulp.LpStatusInfeasible)
+    m.z = pyo.Var(range(3), initialize=[0.1, 0.2, total])
+    m.z.fix()
+    m.sums = pyo.ConstraintList(rule=[m.z[0] + m.z[1] == total, m.z[0] + m.z[1] == m.z[2]])
+    assert pyo.check_optimal_termination(pyo.SolverFactory("distlp").solve(m)) == holds
+
+
 def pyomo_model(sign=1):
     m = pyo.ConcreteModel()
     m.x, m.given, m.unused = pyo.Var(range(6), bounds=(-1, 2)), pyo.Var(initialize=0.5), pyo.Var()
@@ -140,6 +160,26 @@ def test_pyomo_gets_every_other_verdict():
     assert "idle" in solver.result.message
     m.x.fix(0)
     assert solver.solve(m).solver.termination_condition == ends.infeasible
+
+
+def test_pyomo_gives_a_value_to_a_variable_whose_coefficient_is_zero():
+    m = pyomo_model()
+    m.z, m.price = pyo.Var(bounds=(1, 2), initialize=5.0, domain=pyo.Reals), pyo.Param(initialize=0, mutable=True)
+    m.cost.expr += m.price * m.z
+    m.nothing = pyo.LogicalConstraintList()
+    pyo.SolverFactory("distlp").solve(m)
+    assert 1 <= m.z.value <= 2
+
+
+def test_pyomos_options_hold_for_one_call():
+    m, solver = pyomo_model(), pyo.SolverFactory("distlp", options={"tol": 1e-7})
+    with pytest.raises(distlp.InputError, match="tolerance is not an option"):
+        solver.solve(m, options={"tolerance": 1e-6})
+    solver.solve(m, options={"iteration_limit": 0}, timelimit=0)
+    assert solver.result.tol == 1e-7
+    assert (pyo.check_optimal_termination(solver.solve(m)), solver.result.tol) == (True, 1e-7)
+    with pytest.raises(distlp.InputError, match="create_instance"):
+        solver.solve(pyo.AbstractModel())
 
 
 def test_pyomo_loads_later_and_has_its_newer_interface():
@@ -215,3 +255,25 @@ def test_pypsa_gets_every_other_verdict():
     assert short.generators_t.p.empty
     with pytest.raises(distlp.InputError, match="solver_name is an option neither"):
         optimize(short, solver_name="highs")
+
+
+def test_pypsa_checks_the_network_as_its_own_call_does():
+    n = network()
+    n.add("Load", "lost", bus="nowhere", p_set=5)
+    with pytest.raises(ValueError, match="buses which are not defined"):
+        optimize(n, include_objective_constant=False)
+
+
+def test_pypsa_hands_over_its_own_snapshots_of_several_periods():
+    seen, options = [], {"multi_investment_periods": True, "include_objective_constant": False}
+    options["extra_functionality"] = lambda _, snapshots: seen.append(snapshots)
+    ours, theirs = network(), network()
+    for n in ours, theirs:
+        n.investment_periods = [2030, 2040]
+    optimize(ours, tol=1e-8, **options)
+    theirs.optimize(log_to_console=False, **options)
+    assert (ours.objective, seen[0].name, list(seen[0])) == (
+        pytest.approx(theirs.objective),
+        seen[1].name,
+        list(seen[1]),
+    )
