@@ -83,7 +83,7 @@ def solve(
         min_workers: Wait until the running cluster has this many workers.
         threads: CPU threads per worker. By default, the workers of a host share its cores.
         device: Where the arithmetic runs.
-        grid: Rows by columns of workers, such as "2x4". By default, the grid with the least traffic.
+        grid: Rows by columns of workers, such as "2x4". By default, the quickest partition.
         memory_limit: Per worker, in bytes or as text such as "8GB". What does not fit is streamed from scratch.
             By default, three quarters of the Dask worker's limit, or of its share of the machine.
         scratch: A directory on each worker's own disk. By default, the system's temporary directory.

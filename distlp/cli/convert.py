@@ -21,7 +21,7 @@ from distlp.options import ClusterOptions
 def convert(
     open_input: flags.OpenInput, locate: flags.Locate, out: str, quiet: bool, cluster: ClusterOptions, **options: Any
 ) -> None:
-    """Write INPUT as a dataset at OUT, or as MPS if OUT ends in .mps, .qps or .mps.gz, or is - or a pipe."""
+    """Write INPUT as a dataset at OUT, or as MPS if OUT is -, a pipe, or a .mps or .qps file, compressed or not."""
     from distlp.runtime.conversion import convert_on
 
     target = locate(out)

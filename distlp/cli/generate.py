@@ -114,7 +114,7 @@ def portfolio(**given: Any) -> None:
 @click.option("--goods", type=flags.Count(), help="Goods in each of 16 sectors.")
 @_generator_flags
 def market(**given: Any) -> None:
-    """A conic problem: the prices at which a market clears, written to OUT."""
+    """A conic problem: a market's clearing prices, written to OUT."""
     _write_sized(Market, ("buyers", "goods"), **given)
 
 

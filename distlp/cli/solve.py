@@ -68,7 +68,7 @@ _FLAGS = (
         type=click.Choice(SWITCHES),
         default="auto",
         show_default=True,
-        help="Solve on a few columns at a time, and price the rest. With off, no line is ever set aside.",
+        help="Solve on a few columns at a time, and price the rest. With off, every step has all rows and columns.",
     ),
     click.option(
         "--presolve",
@@ -138,6 +138,11 @@ def transport(sources: str, targets: str, cost: str, **given: Any) -> None:
         return job, job.transport(partial(flags.open_clouds, sources, targets, cost, given["locate"])).result
 
     _run(run, **given)
+
+
+for _flag in transport.params:  # the job refuses these with a reason, which is more help than an unknown flag
+    if isinstance(_flag, click.Option) and _flag.name in {"polish", "crossover", "grid", "presolve", "working_set"}:
+        _flag.hidden = True
 
 
 def _run(

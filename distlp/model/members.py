@@ -28,12 +28,12 @@ class Members:
 
     @classmethod
     def checked(cls, **given: Any) -> "Members":
-        """A vector serves all members."""
+        """A vector, or a single row, serves all members."""
         arrays = {name: _checked(name, value) for name, value in given.items() if value is not None}
         counts = {name: len(array) for name, array in arrays.items() if array.ndim == 2}
         if not counts:
             raise InputError(f"a batch needs members; give one of {', '.join(AXIS_OF)} with a row for each")
-        (first, count), *others = counts.items()
+        (first, count), *others = [each for each in counts.items() if each[1] != 1] or counts.items()
         for name, other in others:
             if other != count:
                 raise InputError(f"{first} has {count} members and {name} has {other}; give both a row for each member")

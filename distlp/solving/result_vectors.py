@@ -91,7 +91,7 @@ class NotKept(Pieces):
     _header = Header(0, 0)
 
     def pieces(self, axis: Axis, *, named: bool) -> NoReturn:
-        raise InputError("the solve stopped before it had a point; allow it more time")
+        raise InputError("the solve stopped before it had a point; let it run for longer")
 
 
 def copy_of_point(executor: Executor, header: Header) -> tuple[Floats, Floats]:

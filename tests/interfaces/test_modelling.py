@@ -216,10 +216,16 @@ import sys, importlib
 import distlp.cli.main
 print(sorted({"scipy", "numba", "pyarrow", "dask", "pandas", "highspy", "jinja2", "rich"} & sys.modules.keys()))
 sys.modules.update(dict.fromkeys(["cvxpy", "linopy", "pandas", "pulp", "pyomo"]))
-for name in ("cvxpy", "linopy", "dataframes", "pulp", "pyomo"):
+for name in ("cvxpy", "linopy", "dataframes", "pulp", "pyomo", "pypsa"):
     try:
         importlib.import_module("distlp.interfaces." + name)
     except ImportError as error:
         print(f"`{name}` extra" in str(error))
+sys.modules.update(dict.fromkeys(["s3fs", "aiohttp"]))
+for name in ("s3", "http"):
+    try:
+        distlp.read(name + "://127.0.0.1:1/lp.mps")
+    except distlp.InputError as error:
+        print(f"`{name}` extra" in str(error))
 """
-    assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == ["[]", *["True"] * 5]
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == ["[]", *["True"] * 8]

@@ -270,6 +270,11 @@ def test_an_error_in_a_lane_is_raised(monkeypatch):
         distlp.solve_batch(concave, c=np.ones((4, 2)), threads=2)
 
 
+def test_a_single_row_serves_all_members():
+    results = distlp.solve_batch(distlp.Problem([1], [[1]], 1.0), row_lower=[[3]], c=[[1], [2]], tol=1e-8)
+    assert [each.objective for each in results] == pytest.approx([3, 6])
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

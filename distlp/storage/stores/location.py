@@ -26,6 +26,7 @@ from distlp.storage.stores.urls import BUCKET_PROTOCOLS, evict, file_system_of, 
 _READ_AHEAD = 8 << 20
 _REQUESTS_AT_ONCE = 16
 _STDIN, _STDOUT = ("/dev/stdin", "/dev/fd/0"), ("/dev/stdout", "/dev/fd/1")
+_EXTRAS = {"s3": "s3", "http": "http", "https": "http"}
 _LOCAL_TYPES = {stat.S_IFDIR: "directory", stat.S_IFREG: "file"}
 
 Item = TypeVar("Item")
@@ -61,7 +62,11 @@ class Location:
         remember(secrets := secrets_in(text, storage_options or {}))
         try:
             outermost, path = patiently(partial(file_system_of, text, storage_options or {}))
-        except (ImportError, TypeError, ValueError) as error:
+        except ImportError as error:
+            extra = _EXTRAS.get(text.partition("://")[0])
+            remedy = f"install distlp with its `{extra}` extra" if extra else "install what fsspec needs for it"
+            raise InputError(f"{label}: cannot be opened ({redacted(str(error))}); {remedy}") from None
+        except (TypeError, ValueError) as error:
             raise InputError(
                 f"{label}: cannot be opened ({redacted(str(error))}); check the URL and its options"
             ) from None
