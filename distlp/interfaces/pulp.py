@@ -79,10 +79,12 @@ def _problem_of(lp: Any, variables: list[Any], constraints: list[Any]) -> Proble
     unnamed = count(1)  # as PuLP numbers them
     column = {id(each): number for number, each in enumerate(variables)}.__getitem__
     objective, *rows = (([*map(column, map(id, each.keys()))], each.values()) for each in (lp.objective, *constraints))
+    row_lower, row_upper = np.reshape([_bounds(each) for each in constraints], (-1, 2)).T
     return Problem(
         matrix_of([objective], len(variables)).toarray()[0],
         matrix_of(rows, len(variables)),
-        *np.reshape([_bounds(each) for each in constraints], (-1, 2)).T,
+        row_lower,
+        row_upper,
         [-inf if each.lowBound is None else each.lowBound for each in variables],
         [inf if each.upBound is None else each.upBound for each in variables],
         sense="max" if lp.sense == pulp.LpMaximize else "min",
