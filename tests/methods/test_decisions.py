@@ -9,7 +9,7 @@ import pytest
 from distlp.methods.halpern.coordinator import RESTART_RULE
 from distlp.methods.halpern.norm_estimate import largest_singular_value
 from distlp.methods.pdlp.coordinator import Pdlp
-from distlp.methods.primal_weight import after_overshoot, farness_in_cones, next_weight
+from distlp.methods.primal_weight import after_overshoot, farness_in_cones, next_weight, rebalanced
 from distlp.methods.termination.kkt import KktResiduals
 
 MEASURES = KktResiduals(0, 0, 1e-3, 1e-3, 0, 1, 8, primal_move_squared=4, dual_move_squared=9, coupling=-1)
@@ -90,3 +90,11 @@ def test_the_bidiagonal_gives_its_largest_singular_value():
 def test_duals_are_scaled_back_only_if_zero_would_be_far_better(dual_objective, gap, terms, expected):
     kkt = replace(MEASURES, dual_objective=dual_objective, column_gap=gap, objective_terms=terms)
     assert after_overshoot(kkt) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("primal", "may_rise", "expected"), [(1, True, 10), (1, False, 1), (1e-8, False, 0.1), (1e-3, True, 1)]
+)
+def test_lopsided_infeasibilities_move_a_factored_weight(primal, may_rise, expected):
+    kkt = replace(MEASURES, primal_infeasibility=primal, dual_infeasibility=1e-4)
+    assert rebalanced(1.0, kkt, may_rise=may_rise) == pytest.approx(expected)

@@ -9,7 +9,7 @@ from distlp.kernels.interface import StepSizes
 from distlp.linalg.vectors import PRECONDITIONER, Vector
 from distlp.methods.convexity import require_upward
 from distlp.methods.halpern import fitted_steps, shadow, shadow_factor, worker
-from distlp.methods.halpern.factoring import Factoring, FactoringState
+from distlp.methods.halpern.factoring import Factoring, FactoringState, is_diverging
 from distlp.methods.halpern.fitted_steps import mixture
 from distlp.methods.halpern.norm_estimate import SAFE_STEP, longest_step, should_estimate_norm
 from distlp.methods.primal_weight import (
@@ -144,7 +144,8 @@ class Halpern:
             run.primal_weight, *means, imbalance=imbalance, is_noise=is_noise, is_factored=is_factored, farness=farness
         )
         if is_factored and not is_quadratic:
-            return rebalanced(weight, kkt)
+            # Bounded columns leave no dual residual however wrong y is, so only a drift along a ray justifies a rise.
+            return rebalanced(weight, kkt, may_rise=is_diverging(kkt))
         return weight
 
     def _end_shadows_epoch(self) -> tuple[float, float]:
