@@ -114,6 +114,8 @@ class WorkingSetState:
     inner_status: Status | None = None
     level: int = 0
     """How many times the clouds of a transport problem are coarsened."""
+    centrings: int = 0
+    """How often its potentials have been brought back towards zero."""
 
 
 @dataclass

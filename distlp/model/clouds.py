@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ MATRIX = "matrix"
 _UNEQUAL = 1e-6
 """Totals may differ by so much, as those of masses in single precision do."""
 _LARGEST = 1e100
+_SAMPLED_SOURCES, _SAMPLED_TARGETS, _PROHIBITIVE = 32, 4096, 1e5
 
 
 class Norm(IntEnum):
@@ -60,6 +62,17 @@ class Clouds:
     def header(self) -> Header:
         """That of the LP."""
         return Header(sum(self.shape), self.shape[0] * self.shape[1])
+
+    @cached_property
+    def typical_cost(self) -> float:
+        """The median magnitude, unless that is so far above the points' least ones that it must be prohibitive."""
+        rng, (sources, targets), found = np.random.default_rng(0), map(np.flatnonzero, self.masses), []
+        others = self.points[1][targets[:: targets.size // _SAMPLED_TARGETS + 1]] if self.points else None
+        for at in rng.choice(sources, _SAMPLED_SOURCES):
+            costs = np.abs(self.matrix[at, targets]) if others is None else self.norm.of(others - self.points[0][at])
+            if (costs := np.sort(costs[costs > 0])).size:
+                found.append(min(float(costs[costs.size // 2]), _PROHIBITIVE * float(costs[:3][-1])))
+        return float(np.quantile(found, 0.25, method="lower")) if found else 0.0
 
     @classmethod
     def checked(

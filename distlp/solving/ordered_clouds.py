@@ -22,7 +22,7 @@ from distlp.model.clouds import Clouds
 from distlp.model.pieces import Floats, Header, Indices, spans
 from distlp.options import Device
 
-_SAMPLED_PAIRS, _LANDMARKS = 1001, 16
+_LANDMARKS = 16
 _TYPICAL_IN_UNITS = 2.0**20
 """Reduced costs are far smaller than the costs themselves."""
 
@@ -59,12 +59,6 @@ class OrderedClouds:
         return PointCosts(points, self.given.norm, CpuSearch(usable_cores()), SingleRank(), no_meter)
 
     @cached_property
-    def typical_cost(self) -> float:
-        rng = np.random.default_rng(0)
-        costs = self._costs(self.indices).of(*(rng.integers(each.size, size=_SAMPLED_PAIRS) for each in self.indices))
-        return float(np.median(np.abs(costs[costs != 0]))) if costs.any() else 0.0
-
-    @cached_property
     def fingerprint(self) -> int:
         """A checkpoint knows the points by their order, so that is part of it."""
         digest = zlib.crc32(self.given.cost.encode())
@@ -78,7 +72,8 @@ class OrderedClouds:
         points = tuple(each[chosen] for each, chosen in zip(self.given.points, self.indices, strict=False))
         clouds = replace(self.given, masses=(a, b), points=points, matrix=None)
         of_mass, of_cost = (
-            2.0 ** math.frexp(each)[1] for each in (a.sum() / (a.size + b.size), self.typical_cost / _TYPICAL_IN_UNITS)
+            2.0 ** math.frexp(each)[1]
+            for each in (a.sum() / (a.size + b.size), self.given.typical_cost / _TYPICAL_IN_UNITS)
         )
         return Assignment(clouds, self.indices, Levels(clouds.shape), device, (of_mass, of_cost))
 

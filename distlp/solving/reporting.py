@@ -78,7 +78,9 @@ def explain(status: Status, stats: IterationStats, test: StoppingTest) -> str:
 
 
 def explain_transport(status: Status, stats: IterationStats) -> str:
-    quality = f"the plan meets the masses, and costs within {stats.kkt.gap:.1e} of the least"
+    is_noise = status is Status.OPTIMAL and stats.kkt.objective_size > abs(stats.kkt.objective)
+    within = f"{stats.kkt.column_gap:.1e}, which is rounding," if is_noise else f"{stats.kkt.gap:.1e}"
+    quality = f"the plan meets the masses, and costs within {within} of the least"
     return quality if status is Status.OPTIMAL else f"{_STOPS.get(status, 'the iterates overflowed')}; {quality}"
 
 

@@ -156,7 +156,7 @@ class TransportJob(Job[OrderedClouds, OrderedClouds]):
             else no_checkpoint,
             metric_plan=MetricPlan("factored", room.factor_bytes) if may_factor and room.factor_bytes else DIAGONAL,
         )
-        return TransportMethod(context, assignment, self._clouds.typical_cost, room.fits)
+        return TransportMethod(context, assignment, self._clouds.given.typical_cost, room.fits)
 
     def _dual(self) -> Iterable[Values]:
         plan, *potentials = self._answer

@@ -2,7 +2,9 @@
 
 import csv
 import io
+import logging
 import re
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +13,7 @@ import pyarrow.compute as pc
 
 from distlp.messages.errors import InputError
 from distlp.messages.progress import Meter
+from distlp.messages.wording import counted
 from distlp.model.clouds import Clouds
 from distlp.model.pieces import Floats
 from distlp.options import COSTS
@@ -19,6 +22,8 @@ from distlp.storage.parquet.table import Table
 from distlp.storage.stores.location import Location
 from distlp.storage.stores.pipes import blocks_of
 from distlp.storage.text.blocks import BLOCK_BYTES, decode, plain_text
+
+logger = logging.getLogger(__name__)
 
 _LABELS = re.compile(r"|name|id|label|index|unnamed: \d+|__index_level_\d+__")
 _LIKE_A_MASS = ("masses", "weight", "weights", "supply", "demand")
@@ -36,6 +41,15 @@ def read_clouds(files: tuple[Location, Location], cost: str | Location, meter: M
     """A `cost` that is a place holds a matrix. The tables may then have masses alone."""
     first, second = tables = [_read(file, meter) for file in files]
     masses, labels = (first.masses, second.masses), (str(files[0]), str(files[1]))
+    for file, table in zip(files, tables, strict=True):
+        some = ", ".join([*table.columns][:4]) + ", ..." * (len(table.columns) > 4)
+        coordinates = f"coordinates {some}" if table.has_names else counted(len(table.columns), "coordinate")
+        masses_are = "equal masses" if table.masses is None else "masses"
+        logger.info("%s: %s", file, masses_are if isinstance(cost, Location) else f"{coordinates}; {masses_are}")
+        if isinstance(cost, Location) and table.masses is None and len(table.columns) == 1:
+            logger.warning(
+                "%s: its one column is not used; if it holds the masses, give it as a column named mass", file
+            )
     if isinstance(cost, Location):
         counts = [next(iter(each.columns.values()), each.masses) for each in tables]
         return Clouds.checked((counts[0], counts[1]), masses, _read_matrix(cost), labels)
@@ -96,9 +110,14 @@ def _from_parquet(file: Location, content: bytes) -> pa.Table:
     import pyarrow.parquet as pq
 
     try:
-        return pq.ParquetFile(pa.BufferReader(content), page_checksum_verification=True).read()
+        table = pq.ParquetFile(pa.BufferReader(content), page_checksum_verification=True).read()
     except (pa.ArrowException, OSError, UnicodeDecodeError):
         raise InputError(f"{file}: damaged, or not Parquet; restore the file") from None
+    with suppress(ValueError, TypeError, KeyError):  # pandas says which columns were a frame's index
+        return table.drop_columns(
+            [each for each in table.schema.pandas_metadata["index_columns"] if each in table.column_names]
+        )
+    return table
 
 
 def _from_text(file: Location, text: str) -> _Points:
@@ -107,6 +126,8 @@ def _from_text(file: Location, text: str) -> _Points:
 
     if not (first := re.search(r"^.*\S.*$", text, re.MULTILINE)) or "\0" in text:
         raise InputError(f"{file}: is empty, or is no table; give CSV, Parquet or .npy with a row for each point")
+    if remark := re.match(r"\s*#+[ \t]*(?=\S)", text):  # as NumPy writes the names
+        return _from_text(file, "\n" * remark[0].count("\n") + text[remark.end() :].lstrip("# \t"))
     if stated := re.fullmatch(r"sep=(.)\s*", first[0]):  # as spreadsheets write it
         return _from_text(file, text[: first.start()] + text[first.end() :].replace(stated[1], ";"))
     delimiter = next((each for each in "\t;," if each in first[0]), " ")
@@ -115,6 +136,10 @@ def _from_text(file: Location, text: str) -> _Points:
         text = re.sub(r"^ | (?=\r?$)", "", re.sub(" +", " ", text), flags=re.MULTILINE)
     head = next(csv.reader([text.lstrip("\r\n").partition("\n")[0].rstrip("\r")[:131_000]], delimiter=delimiter))
     has_names = not all(re.match(_NUMBER, each.strip().replace(",", ".")) for each in head)
+    if len(head) > 1 and head == [str(k) for k in range(len(head))]:
+        logger.warning(
+            "%s: its first line is taken for a point; if pandas wrote it as a header, name the columns", file
+        )
     lines = np.flatnonzero(pc.binary_length(pc.utf8_trim_whitespace(pc.split_pattern([text], "\n").flatten()))) + 1
     ragged, numbers = list[int](), [str(k) for k in range(len(head))]
 
@@ -142,7 +167,7 @@ def _of_table(file: Location, table: pa.Table, lines: Any) -> _Points:
     """`lines` are those of a text file's records."""
     columns = dict[str, Floats]()
     for spelled, column in zip(table.column_names, table.columns, strict=True):
-        if _LABELS.fullmatch(name := spelled.strip().lower()):
+        if _LABELS.fullmatch(name := spelled.strip().lstrip("# ").lower()):
             continue
         if name in columns:
             raise InputError(f"{file}: has two columns named {name}; rename one")

@@ -55,14 +55,15 @@ def verify_transport(
     objective = sum(
         float(plan.data[span] @ _costs_of(clouds, plan.row[span], plan.col[span])) for span in spans(plan.nnz)
     )
-    highest, largest = _highest_potentials(clouds, v, cluster, meter)
+    highest = _highest_potentials(clouds, v, cluster, meter)
     bound, terms = float(a @ np.minimum(u, highest) + b @ v), float(masses @ np.abs(potentials))
-    noise = _NOISE * terms + _NOISE_OF_COSTS * largest * a.sum()
+    noise = _NOISE * terms + _NOISE_OF_COSTS * clouds.typical_cost * a.sum()
     for key, value in ("objective", objective), ("lower_bound", bound):
         claim = claims.get(key)
         if not (isinstance(claim, int | float) and abs(claim - value) <= _OF_CLAIMS * abs(value) + noise):
             faults.append(f"the {key.replace('_', ' ')} is {value:.10g}, not {claim}")
-    gap = max(objective - bound, 0.0) / (max(abs(objective), noise / tol) or 1.0)
+    excess = max(objective - bound, 0.0)
+    gap = excess / (max(abs(objective), noise / tol if excess <= noise else 0.0) or excess or 1.0)
     if gap > tol * (1 + 1e-6):
         faults.append(f"the gap is {gap:.2e}, above {tol:g}")
     figures = {"objective": objective, "dual_objective": bound, "primal_residual": float(errors.sum() / a.sum())}
@@ -78,36 +79,34 @@ def _costs_of(clouds: Clouds, sources: Any, targets: Any) -> Floats:
     return np.sqrt(costs) if clouds.norm is Norm.EUCLIDEAN else costs
 
 
-def _highest_potentials(clouds: Clouds, v: Floats, cluster: ClusterOptions, meter: Meter) -> tuple[Floats, float]:
-    """Those that the targets' potentials allow the sources, and the largest cost. A matrix stays in this process."""
+def _highest_potentials(clouds: Clouds, v: Floats, cluster: ClusterOptions, meter: Meter) -> Floats:
+    """Those that the targets' potentials allow the sources. A matrix stays in this process."""
     with (
         connect(cluster if clouds.points else IN_PROCESS) as client,
         closing(start_executor(client, meter)) as executor,
     ):
         threads = Resources.of(executor, None, None).threads
         found = executor.call(partial(_of_own_sources, clouds, v), {rank: (each,) for rank, each in enumerate(threads)})
-    return np.concatenate([each for each, _ in found]), max(largest for _, largest in found)
+    return np.concatenate(found)
 
 
-def _of_own_sources(clouds: Clouds, v: Floats, shard: Shard, threads: int) -> tuple[Floats, float]:
+def _of_own_sources(clouds: Clouds, v: Floats, shard: Shard, threads: int) -> Floats:
     share = share_of(clouds.shape[0], shard.world.rank, shard.world.size)
-    highest, largest = np.full(share.stop - share.start, np.inf), 0.0
+    highest = np.full(share.stop - share.start, np.inf)
 
-    def search(span: slice) -> float:
-        own, most = slice(share.start + span.start, share.start + span.stop), 0.0
+    def search(span: slice) -> None:
+        own = slice(share.start + span.start, share.start + span.stop)
         for targets in spans(v.size, _BLOCK_TARGETS):
             if clouds.points:
                 costs = cdist(clouds.points[0][own], clouds.points[1][targets], _METRICS[clouds.norm])
             else:
                 costs = np.array(clouds.matrix[own, targets], float)
-            most = max(most, costs.max(), -costs.min())
             costs -= v[targets]
             np.minimum(highest[span], costs.min(axis=1), out=highest[span])
-        return most
 
     with ThreadPoolExecutor(threads) as pool:
         blocks = list(spans(highest.size, _BLOCK_PAIRS // min(v.size, _BLOCK_TARGETS)))
         for some in spans(len(blocks), 16 * threads):
-            largest = max(largest, *pool.map(search, blocks[some]))
+            list(pool.map(search, blocks[some]))
             shard.meter("trying every pair", some.stop, len(blocks))
-    return highest, largest
+    return highest

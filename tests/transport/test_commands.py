@@ -81,8 +81,10 @@ def test_workers_move_and_verify(run, tables):
         "sep=;\n" + TEXT.replace(",", ";").replace(".", ","),
         "\n  " + TEXT.replace(",", "   ").replace("\n", " \n \n"),
         TEXT.replace("mill", '"mill, caf\xe9"').replace(",0", ", 0").encode("cp1252").rstrip(),
+        "# " + TEXT,
+        "# x y mass\n0.5 -1e-2 2\n3 4 1\n",
     ],
-    ids=range(6),
+    ids=range(8),
 )
 def test_text_as_people_save_it(tmp_path, content):
     found = read(tmp_path, content)
@@ -113,7 +115,7 @@ def test_arrays_lists_folders_and_text_without_names(tmp_path):
         ("x,mass\n1,-1\n", "points: point 0 has the mass -1"),
         (b"PAR1 and no more", "not Parquet"),
         (b"\x93NUMPY and no more", "numpy.save"),
-        (gzip.compress(b"x\n1\n")[:-9], "points: "),
+        (gzip.compress(b"x\n1\n", mtime=0)[:-9], "points: "),
     ],
 )
 def test_a_bad_table_is_refused_at_its_place(tmp_path, content, message):
@@ -127,3 +129,14 @@ def test_no_pickle_is_loaded_and_coordinates_go_by_name(tmp_path, run, tables):
     assert "choose one of sqeuclidean" in run(f"transport {tables} --cost l2", 2).stderr
     with pytest.raises(distlp.InputError, match="name them alike"):
         read(tmp_path, "x,z\n1,2\n", tmp_path / "from.csv")
+
+
+def test_what_pandas_adds_is_no_coordinate_or_is_warned_of(tmp_path, run, caplog):
+    pd.DataFrame(X, pd.Index(np.arange(30) ** 2, name="store"), ["x", "y"]).to_parquet(tmp_path / "stores")
+    assert read(tmp_path, "1 2", tmp_path / "stores").points[1].tolist() == X.tolist()
+    read(tmp_path, pd.DataFrame(X).to_csv(index=False))
+    assert "first line is taken for a point" in caplog.text
+    assert "stores: coordinates x, y; equal masses" in run("transport stores stores").stderr
+    np.save(tmp_path / "a.npy", A)
+    np.save(tmp_path / "costs.npy", costs_of(X, X, "l1"))
+    assert "its one column is not used" in run("transport a.npy a.npy --cost costs.npy").stderr

@@ -111,10 +111,12 @@ def test_a_run_cut_anywhere_ends_with_the_same_bits(tmp_path, options):
         distlp.transport(*CLOUDS, "l1", checkpoint=tmp_path, **options)
 
 
-def test_a_warm_start_skips_the_coarse_levels(tmp_path):
+def test_a_warm_start_skips_the_coarse_levels_if_it_is_near(tmp_path):
     (x, y, a, b), first = CLOUDS, distlp.transport(*CLOUDS, tol=1e-6, out=tmp_path)
     assert assert_solves(*CLOUDS, warm_start=tmp_path).result.iterations == 0
     assert assert_solves(x * 1.001, y, np.roll(a, 1), b, warm_start=first).result.iterations > 0
+    far = (x[::-1], y, a, b)
+    assert assert_solves(*far, warm_start=first).result.iterations == distlp.transport(*far).result.iterations
     with pytest.raises(distlp.InputError, match="is of 700 sources and 500 targets"):
         distlp.transport(y, x, warm_start=tmp_path)
 

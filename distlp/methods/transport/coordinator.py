@@ -1,7 +1,6 @@
 """The rounds of a transport, from its coarsest level to the problem itself."""
 
 import logging
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from operator import add
@@ -30,6 +29,7 @@ _COARSE_GAIN, _LOOSEST = 5.0, 0.1
 _PROGRESS, _PATIENCE, _OF_OUTSIDE = 0.7, 3, 0.3
 """A round stalls if the gap misses the first fraction of its best, and pairs outside make up the last of it."""
 _NOISE, _NOISE_OF_COSTS = 1e-13, 1e-15
+_MOST_CENTRINGS = 3
 _NEVER = StoppingTest(1e-300, 1e-300, guard=False)
 """A round takes all its steps, as only the bounds can tell how good its point is."""
 
@@ -45,8 +45,16 @@ class TransportMethod(Rounds):
         self._least_scale = _NOISE_OF_COSTS * typical_cost * float(assignment.clouds.masses[0].sum())
 
     def start(self, plan: Plan | None, potentials: Floats | None) -> None:
-        """A start that the user gives takes the place of the coarse levels."""
-        self._open(self._levels.coarsest if potentials is None else 0, IterationStats.before_start())
+        """A start that the user gives takes the place of the coarse levels, if it is as good as they would be."""
+        if potentials is not None:
+            self._start_at(0, plan, potentials)
+            if not self._levels.coarsest or self._residuals(self._price()).gap <= _LOOSEST:
+                return
+            logger.info("the warm start is far from the optimum, so coarser problems take its place")
+        self._start_at(self._levels.coarsest, None, None)
+
+    def _start_at(self, level: int, plan: Plan | None, potentials: Floats | None) -> None:
+        self._open(level, IterationStats.before_start())
         self.reopen()
         with self._budget.stopwatch(Phase.PRICING):
             on_working_sets(self._executor, first, PairSet.start, plan, potentials)
@@ -92,12 +100,24 @@ class TransportMethod(Rounds):
     def _has_room(self, per_point: int) -> bool:
         return self._fits(pairs_for(self._size.rows, per_point) / self._executor.size, per_point)
 
-    def _price_or_prove(self, before: IterationStats) -> Outcome:
-        state, self.passes = self._state, self.passes + 1
+    def _price(self) -> Bounds:
+        state, tol, self.passes = self._state, self._test.gap_tol, self.passes + 1
         with self._budget.stopwatch(Phase.PRICING):
-            self._bounds = bounds = on_working_sets(
-                self._executor, first, PairSet.price, state.per_row, self._test.gap_tol
-            )
+            bounds = on_working_sets(self._executor, first, PairSet.price, state.per_row, tol)
+            # Rounding excuses a gap only if the potentials have to be so large.
+            is_excused = tol * abs(bounds.upper) < bounds.upper - bounds.lower <= _NOISE * bounds.terms
+            if (
+                is_excused
+                and state.centrings < _MOST_CENTRINGS
+                and on_working_sets(self._executor, min, PairSet.centre)
+            ):
+                state.centrings += 1
+                return bounds._replace(terms=0.0)
+        return bounds
+
+    def _price_or_prove(self, before: IterationStats) -> Outcome:
+        state = self._state
+        self._bounds = bounds = self._price()
         stats = replace(state.last, kkt=self._residuals(bounds))
         logger.debug("level %d, step %d: %s, gap %.1e", state.level, stats.iterations, bounds, stats.kkt.gap)
         if not state.level:  # a coarse problem's bounds are none of ours
@@ -106,9 +126,9 @@ class TransportMethod(Rounds):
 
     def _residuals(self, bounds: Bounds) -> KktResiduals:
         """An optimum that rounding cannot tell from zero is held to that rounding."""
-        error = max(bounds.upper - bounds.lower, 0.0)
-        scale = max(abs(bounds.upper), (_NOISE * bounds.terms + self._least_scale) / self._test.gap_tol)
-        gap = error / scale if scale else math.inf if error else 0.0
+        error, noise = max(bounds.upper - bounds.lower, 0.0), _NOISE * bounds.terms + self._least_scale
+        scale = max(abs(bounds.upper), noise / self._test.gap_tol if error <= noise else 0.0) or error
+        gap = error / scale if scale else 0.0
         return replace(
             KktResiduals.filled(0.0),
             objective=bounds.upper,
@@ -131,11 +151,12 @@ class TransportMethod(Rounds):
 
     def _renew(self, stats: IterationStats) -> bool:
         state, kkt = self._state, stats.kkt
-        state.round_steps *= ROUND_GROWTH if state.rounds else 1.0
+        growth = ROUND_GROWTH if state.rounds else 1.0
         if kkt.gap < _PROGRESS * state.best_error:
             state.best_error, state.stalls = kkt.gap, 0
         elif kkt.outside_improvement > _OF_OUTSIDE * kkt.column_gap:
-            state.stalls += 1
+            state.stalls, growth = state.stalls + 1, 1.0  # more steps on the same pairs would not help
+        state.round_steps *= growth
         if state.stalls >= _PATIENCE and self._has_room(2 * state.per_row):
             state.per_row, state.stalls = 2 * state.per_row, 0
         with self._budget.stopwatch(Phase.SELECTING):

@@ -15,6 +15,7 @@ from distlp.model.pieces import Floats, Indices
 _MOVES_PER_POINT, _MOST_PASSES = 8, 40
 _LEAST, _NARROW = 0.01, 0.1
 """Fractions of a typical excess. Less than the first needs no path, and a move with less than the second blocks one."""
+_ROUNDING = 1e-14
 _HOP = 1e-4
 """What any move adds to a path, as a fraction of the median reduced cost. Of paths that are free, the shortest wins."""
 
@@ -35,9 +36,10 @@ class Rounding:
         unsent, unmet = (np.maximum(each, 0.0) for each in self._lacking(ends, x))
         queue = np.argsort(favourites, kind="stable")
         places, targets, masses = north_west(unsent[queue], unmet)
-        return Plan(plan.pairs, x).positive(), Plan.summed(queue[places] * unmet.size + targets, masses).within(
-            self.own
-        )
+        # A match that is itself rounding mends nothing, and may have a prohibitive cost.
+        counts = masses > _ROUNDING * np.minimum(self.masses[0][queue[places]], self.masses[1][targets])
+        rest = Plan.summed((queue[places] * unmet.size + targets)[counts], masses[counts])
+        return Plan(plan.pairs, x).positive(), rest.within(self.own)
 
     def routed(self, plan: Plan, reduced: Floats, enough: float) -> Plan:
         """Move what the masses miss along the paths of least reduced cost, until `enough` is all that they miss.

@@ -11,6 +11,7 @@ import numpy as np
 
 from distlp.linalg.collectives import all_gather, all_reduce
 from distlp.linalg.pair_costs import SOURCES, TARGETS, MatrixCosts, PairCosts, PointCosts
+from distlp.methods.transport.centring import centred
 from distlp.methods.transport.levels import Levels
 from distlp.methods.transport.plans import Plan, all_children, finer, north_west, without_cycles
 from distlp.methods.transport.rounding import Rounding
@@ -28,6 +29,8 @@ TABLES = {"set_cols": ("x",), "best_set_cols": ("x",), "set_rows": ("y", "best_y
 _ROUNDING = np.finfo(float).eps
 _LEAST_SHARE = 0.01
 """The first set has all children of a coarse pair with this fraction of its lighter point's mass."""
+_SHOWN, _LEAST_SHOWN = 3.0, 1e-12
+"""Of a free move's mass, the steps see so many times a point's other moves, and at least so many units."""
 _OF_TOLERANCE = 0.2
 """The part of the tolerance that rounding may use up."""
 
@@ -50,7 +53,7 @@ class Bounds(NamedTuple):
     upper: float
     lower: float
     terms: float
-    """The sum of the magnitudes of the lower bound's terms."""
+    """The sum of the magnitudes of the lower bound's terms, or of the last potentials' if that is less."""
     missing: float
     """What the last potentials' bound lost to pairs outside the set."""
 
@@ -148,7 +151,7 @@ class PairSet:
         self._reduced, inside = self._reduced_costs(self._set.pairs, self._y), np.zeros(sources)
         np.minimum.at(inside, self._ends(self._set.pairs)[SOURCES], self._reduced)
         missing = all_reduce(self._world, inside) - np.minimum(of_sources.scores[:, 0] - u, 0.0)
-        terms = float(self._masses @ np.abs(self._best_y))
+        terms = min(float(self._masses @ np.abs(y)) for y in (feasible, self._best_y))
         return Bounds(self._upper, self._lower, terms, float(self._clouds.masses[SOURCES] @ missing))
 
     def _reduced_costs(self, pairs: Indices, y: Floats) -> Floats:
@@ -181,6 +184,13 @@ class PairSet:
         if upper < self._upper:
             self._upper, self._best_plan = upper, plan
 
+    def centre(self) -> bool:
+        """Whether the potentials had offsets to remove."""
+        ends = self._ends(np.append(self._listed, self._best_plan.pairs))
+        y = centred(self._y, self._clouds.masses, np.stack(ends), self._costs.of(*ends), self._world)
+        self._y = self._y if y is None else y
+        return y is not None
+
     def renew(self, places: int, *, keeps_all: bool) -> int:
         """Keep the pairs in use and the cheapest few for each point, and take in those listed. Returns how many."""
         is_kept, count = (self._set.masses > 0) | keeps_all, places * self._y.size // self._world.size
@@ -195,11 +205,23 @@ class PairSet:
         (of_mass, of_cost), (pairs, x) = self._assignment.units, self._set
         (sources, targets), costs = self._ends(pairs), self._reduced_costs(pairs, self._y) / of_cost
         rows = np.column_stack([sources, self._clouds.shape[SOURCES] + targets]).ravel()
-        bounds = np.tile(self._masses / of_mass, (2, 1))
-        lengths, lower, upper = (np.broadcast_to(each, pairs.size) for each in (2, 0.0, np.inf))
-        columns = Columns(pairs, lengths, rows, np.broadcast_to(1.0, rows.size), costs, lower, upper, x / of_mass)
+        self._staying = staying = self._what_stays(sources, targets)
+        stays = all_reduce(self._world, np.bincount(rows, np.repeat(staying, 2), self._y.size).astype(float))
+        a, b = self._sides(left := self._masses - stays)
+        b *= a.sum() / b.sum()  # or else the masses' rounding makes what is left infeasible
+        bounds, lower = np.tile(left / of_mass, (2, 1)), -staying / of_mass if staying.any() else 0.0
+        lengths, lower, upper = (np.broadcast_to(each, pairs.size) for each in (2, lower, np.inf))
+        values = np.broadcast_to(1.0, rows.size)
+        columns = Columns(pairs, lengths, rows, values, costs, lower, upper, (x - staying) / of_mass)
         self._restriction = Restriction(columns, bounds, 0 * self._y, self._subgroups.of(rank_count, threads))
         return self._restriction
+
+    def _what_stays(self, sources: Indices, targets: Indices) -> Floats:
+        """Between nearly equal clouds, most mass moves for free and would hide the rest. So x is counted from there."""
+        (of_mass, of_cost), x = self._assignment.units, self._set.masses
+        is_free = np.abs(self._costs.of(sources, targets)) < of_cost
+        moving = all_reduce(self._world, float(x[~is_free].sum())) / self._y.size
+        return np.maximum(x - max(_SHOWN * moving, _LEAST_SHOWN * of_mass), 0.0) * is_free
 
     def absorb(self) -> None:
         assert self._restriction is not None
@@ -208,7 +230,7 @@ class PairSet:
         if all_reduce(self._world, bool(np.isfinite(x).all() and np.isfinite(y).all()), min):
             # Nothing holds back a constant that one side gains and the other loses, and it would cost digits.
             y, signs = self._y + y * of_cost, np.repeat([1.0, -1.0], self._clouds.shape)
-            self._set = Plan(self._set.pairs, x * of_mass)
+            self._set = Plan(self._set.pairs, np.maximum(self._staying + x * of_mass, 0.0))
             self._y = y - signs * ((signs * self._masses * y).sum() / self._masses.sum())
 
     def save(self, folder: Location) -> Checksums:

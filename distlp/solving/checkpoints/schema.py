@@ -49,7 +49,7 @@ _KEYS = {  # a key alone, or `key:attribute`
     PdlpState: "attempts:steps_tried averaged:step_size_sum",
     RaySearchState: "next_try next_refinement residuals stuck:stalled",
     WorkingSetState: """per_row inner_tol round_steps stalls weight:primal_weight norms rounds best best_error
-        keeps_resting failed_rays last inner_status level""",
+        keeps_resting failed_rays last inner_status level centrings""",
     IterationStats: "iterations restarts step:step_size weight:primal_weight measures:kkt",
     Norms: "bounds costs constant offset least_primal least_dual is_quadratic has_cones shadow_scale",
     KktResiduals: """objective dual_objective primal_residual dual_residual gap scaled_primal_residual
