@@ -1,6 +1,6 @@
 """`distlp.transport` beside POT: wall time and peak memory of each solver, in a process of its own.
 
-python -m benchmarks.transport 1e4 --solvers distlp emd2 emd2_lazy sinkhorn
+python -m benchmarks.transport 1e4 --seeds 3 --solvers distlp emd2 emd2_lazy sinkhorn
 python -m benchmarks.transport 1e5 --memory-limit 2GB
 python -m benchmarks.transport 1e5 --axes 50 --clouds clusters
 
@@ -10,6 +10,7 @@ The clock runs from the points being in memory to the answer, so it includes POT
 import argparse
 import multiprocessing
 import time
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -22,9 +23,9 @@ _REGULARISATION = 1e-3
 """Sinkhorn's, as a fraction of the largest cost. With less, its kernel underflows."""
 
 
-def clouds(kind: str, count: int, axes: int) -> tuple[np.ndarray, ...]:
+def clouds(kind: str, count: int, axes: int, seed: int = 1) -> tuple[np.ndarray, ...]:
     """Clusters lie apart, and the others on one cube. There the optimum is tiny beside most costs, which is harder."""
-    rng = np.random.default_rng(1)
+    rng = np.random.default_rng(seed)
     if kind == "clusters":
         x, y = (
             rng.random((4, axes))[rng.integers(4, size=count)] + 0.08 * rng.normal(size=(count, axes)) for _ in "xy"
@@ -35,10 +36,10 @@ def clouds(kind: str, count: int, axes: int) -> tuple[np.ndarray, ...]:
     return x, y, a / a.sum(), b / b.sum()
 
 
-def run(solver: str, kind: str, arguments: argparse.Namespace) -> tuple[float, float, str, int]:
-    x, y, a, b = clouds(kind, arguments.points, arguments.axes)
+def run(solver: str, kind: str, seed: int, arguments: argparse.Namespace) -> tuple[float, float, str, int]:
+    x, y, a, b = clouds(kind, arguments.points, arguments.axes, seed)
     if solver == "distlp":
-        distlp.transport(*clouds(kind, 300, arguments.axes))  # it loads the kernels, as POT's import loads its own
+        distlp.transport(*clouds(kind, 1000, arguments.axes))  # it loads the kernels, as POT's import loads its own
         began = time.perf_counter()
         moved = distlp.transport(x, y, a, b, time_limit=arguments.seconds, memory_limit=arguments.memory_limit)
         cost, remark = (
@@ -67,20 +68,21 @@ def main() -> None:
     parser.add_argument("--axes", type=int, default=2)
     parser.add_argument("--clouds", nargs="+", choices=CLOUDS, default=CLOUDS)
     parser.add_argument("--solvers", nargs="+", choices=("distlp", "emd2", "emd2_lazy", "sinkhorn"), default=["distlp"])
+    parser.add_argument("--seeds", type=int, default=1, help="So many clouds of each kind.")
     parser.add_argument("--seconds", type=float, default=1800.0)
     parser.add_argument("--memory-limit")
     arguments = parser.parse_args()
-    print_row("clouds", "solver", "seconds", "peak MB", "cost", "")
-    for kind in arguments.clouds:
+    print_row("clouds", "seed", "solver", "seconds", "peak MB", "cost", "")
+    for kind, seed in product(arguments.clouds, range(1, arguments.seeds + 1)):
         for solver in arguments.solvers:
             with multiprocessing.get_context("spawn").Pool(1) as pool:
-                answer: Any = pool.apply_async(run, (solver, kind, arguments))
+                answer: Any = pool.apply_async(run, (solver, kind, seed, arguments))
                 try:
                     seconds, cost, remark, peak = answer.get(1.1 * arguments.seconds + 60)
                 except multiprocessing.TimeoutError:
-                    print_row(kind, solver, "-", "", "", "no answer in time")
+                    print_row(kind, seed, solver, "-", "", "", "no answer in time")
                 else:
-                    print_row(kind, solver, f"{seconds:.1f}", round(peak / MB), f"{cost:.7g}", remark)
+                    print_row(kind, seed, solver, f"{seconds:.1f}", round(peak / MB), f"{cost:.7g}", remark)
 
 
 if __name__ == "__main__":

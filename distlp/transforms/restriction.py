@@ -4,7 +4,7 @@ The first few ranks hold it. Each has all rows, in global order, and the columns
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -72,7 +72,7 @@ class Subgroups:
                 world.keep_communicators([range(world.size)])
             communicator = world.communicator(range(count), device) if world.rank < count else SingleRank()
             self._made[count] = Subgroup(world, count, communicator, device, threads, Ranks(world, count))
-        return self._made[count]
+        return replace(self._made[count], threads=threads)
 
 
 def empty_tile(world: World, device: Device, threads: int) -> Tile:

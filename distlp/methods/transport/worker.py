@@ -31,6 +31,8 @@ _LEAST_SHARE = 0.01
 """The first set has all children of a coarse pair with this fraction of its lighter point's mass."""
 _SHOWN, _LEAST_SHOWN = 3.0, 1e-12
 """Of a free move's mass, the steps see so many times a point's other moves, and at least so many units."""
+_PAIRS_PER_THREAD = 200_000
+"""A factored step hands its work over several times, which costs more than another thread saves on fewer."""
 _OF_TOLERANCE = 0.2
 """The part of the tolerance that rounding may use up."""
 
@@ -213,6 +215,7 @@ class PairSet:
         lengths, lower, upper = (np.broadcast_to(each, pairs.size) for each in (2, lower, np.inf))
         values = np.broadcast_to(1.0, rows.size)
         columns = Columns(pairs, lengths, rows, values, costs, lower, upper, (x - staying) / of_mass)
+        threads = min(threads, pairs.size * self._world.size // rank_count // _PAIRS_PER_THREAD or 1)
         self._restriction = Restriction(columns, bounds, 0 * self._y, self._subgroups.of(rank_count, threads))
         return self._restriction
 
