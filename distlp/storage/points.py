@@ -42,14 +42,7 @@ def read_clouds(files: tuple[Location, Location], cost: str | Location, meter: M
     first, second = tables = [_read(file, meter) for file in files]
     masses, labels = (first.masses, second.masses), (str(files[0]), str(files[1]))
     for file, table in zip(files, tables, strict=True):
-        some = ", ".join([*table.columns][:4]) + ", ..." * (len(table.columns) > 4)
-        coordinates = f"coordinates {some}" if table.has_names else counted(len(table.columns), "coordinate")
-        masses_are = "equal masses" if table.masses is None else "masses"
-        logger.info("%s: %s", file, masses_are if isinstance(cost, Location) else f"{coordinates}; {masses_are}")
-        if isinstance(cost, Location) and table.masses is None and len(table.columns) == 1:
-            logger.warning(
-                "%s: its one column is not used; if it holds the masses, give it as a column named mass", file
-            )
+        _describe(file, table, has_matrix=isinstance(cost, Location))
     if isinstance(cost, Location):
         counts = [next(iter(each.columns.values()), each.masses) for each in tables]
         return Clouds.checked((counts[0], counts[1]), masses, _read_matrix(cost), labels)
@@ -62,6 +55,16 @@ def read_clouds(files: tuple[Location, Location], cost: str | Location, meter: M
         raise InputError(f"{files[0]} has the coordinates {names[0]}, and {files[1]} has {names[1]}; name them alike")
     ordered = [second.columns[name] for name in (first.columns if by_name else second.columns)]
     return Clouds.checked((np.column_stack([*first.columns.values()]), np.column_stack(ordered)), masses, cost, labels)
+
+
+def _describe(file: Location, table: _Points, *, has_matrix: bool) -> None:
+    """Any column that is not known is a coordinate, so a misread table would otherwise go unnoticed."""
+    masses, count = "equal masses" if table.masses is None else "masses", len(table.columns)
+    names = "coordinates " + ", ".join([*table.columns][:4]) + ", ..." * (count > 4)
+    coordinates = names if table.has_names else counted(count, "coordinate")
+    logger.info("%s: %s", file, masses if has_matrix else f"{coordinates}; {masses}")
+    if has_matrix and table.masses is None and count == 1:
+        logger.warning("%s: its one column is not used; if it holds the masses, give it as a column named mass", file)
 
 
 def _read_matrix(file: Location) -> Any:

@@ -105,12 +105,9 @@ class TransportMethod(Rounds):
         with self._budget.stopwatch(Phase.PRICING):
             bounds = on_working_sets(self._executor, first, PairSet.price, state.per_row, tol)
             # Rounding excuses a gap only if the potentials have to be so large.
-            is_excused = tol * abs(bounds.upper) < bounds.upper - bounds.lower <= _NOISE * bounds.terms
-            if (
-                is_excused
-                and state.centrings < _MOST_CENTRINGS
-                and on_working_sets(self._executor, min, PairSet.centre)
-            ):
+            may_centre = state.centrings < _MOST_CENTRINGS and bounds.upper - bounds.lower > tol * abs(bounds.upper)
+            is_excused = bounds.upper - bounds.lower <= _NOISE * bounds.terms
+            if may_centre and is_excused and on_working_sets(self._executor, min, PairSet.centre):
                 state.centrings += 1
                 return bounds._replace(terms=0.0)
         return bounds
@@ -155,7 +152,8 @@ class TransportMethod(Rounds):
         if kkt.gap < _PROGRESS * state.best_error:
             state.best_error, state.stalls = kkt.gap, 0
         elif kkt.outside_improvement > _OF_OUTSIDE * kkt.column_gap:
-            state.stalls, growth = state.stalls + 1, 1.0  # more steps on the same pairs would not help
+            state.stalls += 1
+            growth = growth if state.stalls > _PATIENCE else 1.0  # other pairs help more than further steps
         state.round_steps *= growth
         if state.stalls >= _PATIENCE and self._has_room(2 * state.per_row):
             state.per_row, state.stalls = 2 * state.per_row, 0

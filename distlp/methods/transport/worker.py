@@ -210,7 +210,8 @@ class PairSet:
         self._staying = staying = self._what_stays(sources, targets)
         stays = all_reduce(self._world, np.bincount(rows, np.repeat(staying, 2), self._y.size).astype(float))
         a, b = self._sides(left := self._masses - stays)
-        b *= a.sum() / b.sum()  # or else the masses' rounding makes what is left infeasible
+        # The totals differ by rounding, which may be a large part of what is left, and make that infeasible.
+        b += (a.sum() - b.sum()) * (self._clouds.masses[TARGETS] / self._clouds.masses[TARGETS].sum())
         bounds, lower = np.tile(left / of_mass, (2, 1)), -staying / of_mass if staying.any() else 0.0
         lengths, lower, upper = (np.broadcast_to(each, pairs.size) for each in (2, lower, np.inf))
         values = np.broadcast_to(1.0, rows.size)
