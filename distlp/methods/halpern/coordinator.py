@@ -9,7 +9,7 @@ from distlp.kernels.interface import StepSizes
 from distlp.linalg.vectors import PRECONDITIONER, Vector
 from distlp.methods.convexity import require_upward
 from distlp.methods.halpern import fitted_steps, shadow, shadow_factor, worker
-from distlp.methods.halpern.factoring import Factoring, FactoringState, is_diverging
+from distlp.methods.halpern.factoring import Factoring, FactoringState
 from distlp.methods.halpern.fitted_steps import mixture
 from distlp.methods.halpern.norm_estimate import SAFE_STEP, longest_step, should_estimate_norm
 from distlp.methods.primal_weight import (
@@ -35,8 +35,6 @@ LEAST_DISTANCE, LATE_LEAST_DISTANCE, _LATE = 0.01, 0.1, 10_000
 """A still line keeps this fraction of its scale, so that it can start to move. After so many steps it keeps more."""
 _RISE = 1.2
 """The error of an epoch can rise by this factor only from rounding, or from too long a step."""
-_MOST_OVERSHOOTS = 2
-"""A y that keeps coming back is needed, and each scaling would only lower the primal weight further."""
 RESTART_RULE = ErrorDecay(sufficient_decay=0.2, necessary_decay=0.5, longest_epoch=0.15)
 
 
@@ -48,8 +46,8 @@ class HalpernState:
     """Whether a stop has cut that estimate short, so that a resumed run must make it again."""
     means: list[float] = field(default_factory=lambda: [0.0, 0.0])
     """For each axis, the last epoch's mean displacement, by which a distance becomes a displacement."""
-    overshoots: int = 0
-    """How often y has been scaled back."""
+    overshoot: float = 0.0
+    """The negated dual objective at which y was last scaled down, if it has been."""
     factors_shadow: bool = False
     factoring: FactoringState = field(default_factory=FactoringState)
 
@@ -122,9 +120,10 @@ class Halpern:
         self._executor.on_tiles(fitted_steps.update_distances, None if run.keeps_preconditioner else mixtures)
         if fits_images:
             self._factoring.update(means, self._steps, load * run.shadow_weight)
-        may_scale = not (was_factored or self._factoring.is_on) and self._state.overshoots < _MOST_OVERSHOOTS
-        if may_scale and (factor := after_overshoot(kkt)) < 1:
-            self._state.overshoots += 1
+        # A y that comes back is needed, and scaling it down again would only lower the primal weight.
+        has_returned = -kkt.dual_objective > self._state.overshoot / 2 > 0
+        if not (was_factored or self._factoring.is_on or has_returned) and (factor := after_overshoot(kkt)) < 1:
+            self._state.overshoot = -kkt.dual_objective
             self._executor.on_tiles(worker.scale_duals, factor)
             run.primal_weight, means[Axis.ROWS] = bounded(factor * run.primal_weight), factor * means[Axis.ROWS]
         self._state.estimates_norm = should_estimate_norm(
@@ -144,8 +143,7 @@ class Halpern:
             run.primal_weight, *means, imbalance=imbalance, is_noise=is_noise, is_factored=is_factored, farness=farness
         )
         if is_factored and not is_quadratic:
-            # Bounded columns leave no dual residual however wrong y is, so only a drift along a ray justifies a rise.
-            return rebalanced(weight, kkt, may_rise=is_diverging(kkt))
+            return rebalanced(weight, kkt)
         return weight
 
     def _end_shadows_epoch(self) -> tuple[float, float]:

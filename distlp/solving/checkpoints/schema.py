@@ -42,7 +42,7 @@ _KEYS = {  # a key alone, or `key:attribute`
         repair_spacing next_polishing""",
     RunState: """first_iteration last_iteration restarts weight:primal_weight step:step_size check:stats anchored_at age
         next_check anchor_error previous_error is_restarting keeps_preconditioner shadow_weight method""",
-    HalpernState: "norm_pays:estimates_norm owes_norm means overshoots factors_shadow factoring",
+    HalpernState: "norm_pays:estimates_norm owes_norm means overshoot factors_shadow factoring",
     FactoringState: """since next_try load exact of_shadow weakness closeness next_closeness is_noise patience
         shortest_epoch""",
     ShrinkingState: "fraction next_try reviewed_at error reaches widening priced_at is_outgrown",
