@@ -34,6 +34,7 @@ if __name__ == "__main__":
     for axes in 2, 20:  # by a tree, and by products
         distlp.transport(np.eye(axes), np.eye(axes) / 2, device="cpu")
     distlp.transport(None, None, cost=np.eye(2), device="cpu")
+    distlp.transport(*np.random.default_rng(0).random((2, 1500, 2)), device="cpu")  # its plan is rounded along paths
     # Only a large problem sets lines aside.
     distlp.solve(
         distlp.Problem(np.arange(200.0), np.ones((600, 200)), 1.0), device="cpu", tol=1e-12, iteration_limit=130

@@ -56,8 +56,9 @@ def rebalanced(weight: float, kkt: KktResiduals) -> float:
     """A factored metric can let one side overshoot by many digits. Its way back is no guide to how far it has to go."""
     ratio = (kkt.primal_infeasibility + _NOISE) / (kkt.dual_infeasibility + _NOISE)
     change = _within(math.sqrt(ratio / _within(ratio, _BALANCED)), _LARGEST_IMBALANCE)
-    # Bounded columns leave no dual residual however wrong y is, so the objectives must also show x to be at fault.
-    return bounded(weight * (change if kkt.dual_objective > abs(kkt.objective) else min(change, 1.0)))
+    # Bounded columns leave no dual residual however wrong y is, so the objectives must then show x to be at fault.
+    may_rise = kkt.dual_infeasibility > 0 or kkt.dual_objective > abs(kkt.objective)
+    return bounded(weight * (change if may_rise else min(change, 1.0)))
 
 
 def after_overshoot(kkt: KktResiduals) -> float:

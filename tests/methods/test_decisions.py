@@ -92,7 +92,10 @@ def test_duals_are_scaled_back_only_if_zero_would_be_far_better(dual_objective, 
     assert after_overshoot(kkt) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize(("primal", "bound", "expected"), [(1, 3, 10), (1, 1, 1), (1e-8, 1, 0.1), (1e-3, 3, 1)])
-def test_lopsided_infeasibilities_move_a_factored_weight(primal, bound, expected):
-    kkt = replace(MEASURES, primal_infeasibility=primal, dual_infeasibility=1e-4, objective=2, dual_objective=bound)
+@pytest.mark.parametrize(
+    ("primal", "dual", "bound", "expected"),
+    [(1, 1e-4, 1, 10), (1e-8, 1e-4, 1, 0.1), (1e-3, 1e-4, 3, 1), (1, 0, 1, 1), (1, 0, 3, 1e6)],
+)
+def test_lopsided_infeasibilities_move_a_factored_weight(primal, dual, bound, expected):
+    kkt = replace(MEASURES, primal_infeasibility=primal, dual_infeasibility=dual, objective=2, dual_objective=bound)
     assert rebalanced(1.0, kkt) == pytest.approx(expected)
