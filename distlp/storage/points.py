@@ -25,7 +25,7 @@ from distlp.storage.text.blocks import BLOCK_BYTES, decode, plain_text
 
 logger = logging.getLogger(__name__)
 
-_LABELS = re.compile(r"|name|id|label|index|unnamed: \d+|__index_level_\d+__")
+_LABELS = re.compile(r"|#|name|id|label|index|unnamed: \d+|__index_level_\d+__")
 _LIKE_A_MASS = ("masses", "weight", "weights", "supply", "demand")
 _NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 
@@ -129,8 +129,8 @@ def _from_text(file: Location, text: str) -> _Points:
 
     if not (first := re.search(r"^.*\S.*$", text, re.MULTILINE)) or "\0" in text:
         raise InputError(f"{file}: is empty, or is no table; give CSV, Parquet or .npy with a row for each point")
-    if remark := re.match(r"\s*#+[ \t]*(?=\S)", text):  # as NumPy writes the names
-        return _from_text(file, "\n" * remark[0].count("\n") + text[remark.end() :].lstrip("# \t"))
+    if remark := re.match(r"\s*#[# \t]*(?=\S)", text):  # as NumPy writes the names
+        return _from_text(file, "\n" * remark[0].count("\n") + text[remark.end() :])
     if stated := re.fullmatch(r"sep=(.)\s*", first[0]):  # as spreadsheets write it
         return _from_text(file, text[: first.start()] + text[first.end() :].replace(stated[1], ";"))
     delimiter = next((each for each in "\t;," if each in first[0]), " ")
@@ -170,7 +170,7 @@ def _of_table(file: Location, table: pa.Table, lines: Any) -> _Points:
     """`lines` are those of a text file's records."""
     columns = dict[str, Floats]()
     for spelled, column in zip(table.column_names, table.columns, strict=True):
-        if _LABELS.fullmatch(name := spelled.strip().lstrip("# ").lower()):
+        if _LABELS.fullmatch(name := spelled.strip().lower()):
             continue
         if name in columns:
             raise InputError(f"{file}: has two columns named {name}; rename one")

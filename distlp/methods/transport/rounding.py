@@ -33,7 +33,7 @@ class Rounding:
         x, ends = plan.masses, np.divmod(plan.pairs, self.masses[1].size)
         for own, end in zip(self.masses, ends, strict=True):
             x = x * (own / np.maximum(self._moved(end, x, own), own))[end]
-        unsent, unmet = (np.maximum(each, 0.0) for each in self._lacking(ends, x))
+        unsent, unmet = (np.maximum(each, 0.0) for each in self.lacking(ends, x))
         queue = np.argsort(favourites, kind="stable")
         places, targets, masses = north_west(unsent[queue], unmet)
         # A match that is itself rounding mends nothing, and may have a prohibitive cost.
@@ -46,7 +46,7 @@ class Rounding:
 
         Paths cross the ranks' pairs, so every rank finds them all, among a few cheap pairs for each point.
         """
-        unsent, unmet = self._lacking(np.divmod(plan.pairs, self.masses[1].size), plan.masses)
+        unsent, unmet = self.lacking(np.divmod(plan.pairs, self.masses[1].size), plan.masses)
         excess = np.append(unsent, -unmet)
         count = _MOVES_PER_POINT * excess.size // self.links.size
         chosen = np.argpartition(reduced, count)[:count] if count < reduced.size else slice(None)
@@ -78,7 +78,8 @@ class Rounding:
         far_ends, hop = np.roll(ends, pairs.size)[arcs], _HOP * float(np.median(reduced))
         return Network(sources, starts, np.remainder(arcs, pairs.size, out=arcs), far_ends, reduced, hop)
 
-    def _lacking(self, ends: tuple[Indices, Indices], x: Floats) -> list[Floats]:
+    def lacking(self, ends: tuple[Indices, Indices], x: Floats) -> list[Floats]:
+        """What the moves of all ranks leave of each side's masses."""
         return [own - self._moved(end, x, own) for own, end in zip(self.masses, ends, strict=True)]
 
     def _moved(self, end: Indices, x: Floats, masses: Floats) -> Floats:

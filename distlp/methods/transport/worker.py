@@ -83,6 +83,7 @@ class PairSet:
         self._costs, (sources, targets) = self._costs_to(self._clouds, level), self._clouds.shape
         own = self._costs.own
         self._own, self._masses = slice(own.start * targets, own.stop * targets), np.concatenate(self._clouds.masses)
+        self._rounding = Rounding(self._clouds.masses, self._own, self._world, self._meter)
         self._set = self._best_plan = Plan(np.empty(0, np.int64), np.empty(0))
         self._y, self._best_y = np.zeros((2, sources + targets))
         # No norm is below zero, so for those, zero is a bound.
@@ -162,16 +163,15 @@ class PairSet:
 
     def _round(self, favourites: Indices, feasible: Floats, tol: float) -> None:
         """A match may cross the whole cloud, and so cost more than all other errors. Paths then take its place."""
-        rounding = Rounding(self._clouds.masses, self._own, self._world, self._meter)
-        scaled, rest = rounding.matched(self._set, favourites)
+        scaled, rest = self._rounding.matched(self._set, favourites)
         self._offer_plan(scaled.joined(rest))
         gaps = [(self._reduced_costs(pairs, feasible) * x).sum() for pairs, x in (scaled, rest)]
         of_scaled, of_rest, matched = all_reduce(self._world, np.array([*gaps, rest.masses.sum()]))
         if of_rest > (allowed := max(of_scaled, _OF_TOLERANCE * tol * abs(self._lower))):
             plan = self._set.positive().with_pairs(self._listed)
             reduced = np.maximum(self._reduced_costs(plan.pairs, feasible), 0.0)
-            plan = rounding.routed(plan, reduced, matched * allowed / of_rest)
-            self._offer_plan(Plan.joined(*rounding.matched(plan, favourites)))
+            plan = self._rounding.routed(plan, reduced, matched * allowed / of_rest)
+            self._offer_plan(Plan.joined(*self._rounding.matched(plan, favourites)))
         self._listed = np.append(self._listed, rest.pairs)  # with these, the restricted LP is feasible
 
     def _offer_potentials(self, y: Floats) -> None:
@@ -208,11 +208,10 @@ class PairSet:
         (sources, targets), costs = self._ends(pairs), self._reduced_costs(pairs, self._y) / of_cost
         rows = np.column_stack([sources, self._clouds.shape[SOURCES] + targets]).ravel()
         self._staying = staying = self._what_stays(sources, targets)
-        stays = all_reduce(self._world, np.bincount(rows, np.repeat(staying, 2), self._y.size).astype(float))
-        a, b = self._sides(left := self._masses - stays)
+        a, b = self._rounding.lacking((sources, targets), staying)
         # The totals differ by rounding, which may be a large part of what is left, and make that infeasible.
         b += (a.sum() - b.sum()) * (self._clouds.masses[TARGETS] / self._clouds.masses[TARGETS].sum())
-        bounds, lower = np.tile(left / of_mass, (2, 1)), -staying / of_mass if staying.any() else 0.0
+        bounds, lower = np.tile(np.append(a, b) / of_mass, (2, 1)), -staying / of_mass if staying.any() else 0.0
         lengths, lower, upper = (np.broadcast_to(each, pairs.size) for each in (2, lower, np.inf))
         values = np.broadcast_to(1.0, rows.size)
         columns = Columns(pairs, lengths, rows, values, costs, lower, upper, (x - staying) / of_mass)
@@ -223,7 +222,8 @@ class PairSet:
     def _what_stays(self, sources: Indices, targets: Indices) -> Floats:
         """Between nearly equal clouds, most mass moves for free and would hide the rest. So x is counted from there."""
         (of_mass, of_cost), x = self._assignment.units, self._set.masses
-        is_free = np.abs(self._costs.of(sources, targets)) < of_cost
+        is_free = x > 0
+        is_free[is_free] = np.abs(self._costs.of(sources[is_free], targets[is_free])) < of_cost
         moving = all_reduce(self._world, float(x[~is_free].sum())) / self._y.size
         return np.maximum(x - max(_SHOWN * moving, _LEAST_SHOWN * of_mass), 0.0) * is_free
 
