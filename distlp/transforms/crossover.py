@@ -1,15 +1,11 @@
 """From a first-order optimum to a vertex and its basis, by HiGHS.
 
-Its crossover holds the GIL and cannot be stopped, so this module runs as a process of its own.
+Its crossover holds the GIL and cannot be stopped, so it runs in a process of its own.
 """
 
-import os
-import pickle
-import subprocess
-import sys
-import threading
-import time
+from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +13,7 @@ from distlp.model.arrays import Arrays
 from distlp.model.pieces import Floats
 from distlp.result import Basis
 from distlp.system.budget import Budget
+from distlp.system.children import Child, Parent
 from distlp.transforms.highs import finishes, highs_with, solution_of
 
 _STATUS_NAMES = np.array(["lower", "basic", "upper", "zero", "lower"])  # by HighsBasisStatus
@@ -31,17 +28,17 @@ def find_vertex(
     problem: Arrays, x: Floats, y: Floats, scales: list[Floats], tol: float, budget: Budget
 ) -> Vertex | None:
     """x, y and the basis. None if HiGHS is stopped, fails, or reaches no optimal vertex."""
-    request, replies = pickle.dumps((problem, x, y, scales, tol), pickle.HIGHEST_PROTOCOL), []
-    child = subprocess.Popen(
-        [sys.executable, "-P", "-m", __name__],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        env={**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)},
-        process_group=0,  # Ctrl-C is for the parent
-    )
-    if not finishes(lambda: replies.append(child.communicate(request)[0]), child.kill, budget, "crossover"):
-        return None
-    return None if child.returncode else pickle.loads(replies[0])
+    child, vertices = Child(_send_vertex, problem, x, y, scales, tol), list[Vertex | None]()
+
+    def wait() -> None:
+        with suppress(ChildProcessError):
+            vertices.extend(child.answers())
+
+    return vertices[0] if finishes(wait, child.kill, budget, "crossover") and vertices else None
+
+
+def _send_vertex(parent: Parent, *arguments: Any) -> None:
+    parent.send(_cross_over_scaled(*arguments))
 
 
 def _cross_over_scaled(problem: Arrays, x: Floats, y: Floats, scales: list[Floats], tol: float) -> Vertex | None:
@@ -105,16 +102,3 @@ def _complementary(value: Floats, multiplier: Floats, lower: Floats, upper: Floa
     value, bound = np.clip(value, lower, upper), np.where(multiplier > 0, lower, upper)
     at_bound = np.abs(value - bound) <= np.abs(multiplier)
     return np.where(at_bound, bound, value), np.where(at_bound, multiplier, 0.0)
-
-
-def _end_with(parent: int) -> None:
-    while os.getppid() == parent:
-        time.sleep(1)
-    os._exit(1)
-
-
-if __name__ == "__main__":
-    threading.Thread(target=_end_with, args=[os.getppid()], daemon=True).start()
-    with open(os.dup(1), "wb") as reply:
-        os.dup2(2, 1)  # anything that HiGHS prints must not get into the reply
-        pickle.dump(_cross_over_scaled(*pickle.load(sys.stdin.buffer)), reply, pickle.HIGHEST_PROTOCOL)

@@ -1,9 +1,5 @@
 """Cutting the contracted graph, which one process can hold, by METIS."""
 
-import io
-import os
-import subprocess
-import sys
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +8,7 @@ from distlp.linalg.collectives import gather
 from distlp.messages.errors import ClusterError
 from distlp.model.pieces import Indices
 from distlp.partition.graph.coarsening import Graph
+from distlp.system.children import Child, Parent
 
 _IMBALANCE_PER_MILLE = 20
 """A few parts are held closer, as each then has many vertices to be balanced with."""
@@ -43,17 +40,11 @@ class SmallGraph:
         """Each vertex's part."""
         if self.weights.size <= _MOST_VERTICES_IN_PROCESS:
             return self._cut_here(parts)
-        np.savez(arrays := io.BytesIO(), **vars(self))
-        child = subprocess.run(  # a Dask worker is a daemon, to which `multiprocessing` denies children
-            [sys.executable, "-P", "-c", f"import {__name__} as metis; metis._cut_piped({parts})"],
-            input=arrays.getvalue(),
-            capture_output=True,
-            env={**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)},
-        )
-        if child.returncode:
-            said = "".join(child.stderr.decode(errors="replace").splitlines()[-1:]) or f"exit code {child.returncode}"
-            raise ClusterError(f"METIS failed ({said}); set the grid, which does without it")
-        return np.frombuffer(child.stdout[-8 * self.weights.size :], np.int64)
+        try:
+            (part,) = Child(_send_cut, self, parts).answers()
+        except ChildProcessError as error:
+            raise ClusterError(f"METIS failed ({error}); set the grid, which does without it") from None
+        return np.asarray(part)
 
     def _cut_here(self, parts: int) -> Indices:
         import pymetis
@@ -77,12 +68,8 @@ class SmallGraph:
         return np.asarray(part, np.int64)
 
 
-def _cut_piped(parts: int) -> None:
-    """METIS may print its complaints first. Nothing may follow the parts, so C's buffers are never flushed."""
-    graph = SmallGraph(**np.load(io.BytesIO(sys.stdin.buffer.read())))
-    sys.stdout.buffer.write(graph._cut_here(parts).tobytes())
-    sys.stdout.flush()
-    os._exit(0)
+def _send_cut(parent: Parent, graph: SmallGraph, parts: int) -> None:
+    parent.send(graph._cut_here(parts))
 
 
 def _scaled(weights: Indices) -> Indices:

@@ -1,12 +1,13 @@
-"""The job of a batch. A small problem's members are spread over workers and threads. A large one's each take all."""
+"""The job of a batch. A small problem's members are spread over workers and cores. A large one's each take all."""
 
 import logging
 import math
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain, pairwise
+from itertools import accumulate, chain, pairwise
 from typing import Any
 
 from distlp.messages.errors import InputError
@@ -19,6 +20,7 @@ from distlp.result import Result
 from distlp.runtime.executor import Executor
 from distlp.runtime.resources import Resources
 from distlp.solving.batch import lanes
+from distlp.solving.batch.lanes import ITEM_BYTES, Lane, LanePlan, plan_lanes
 from distlp.solving.batch.series import SeriesJob
 from distlp.storage.sources import is_dataset, naming_culprits
 from distlp.system.memory import RUNTIME_BYTES
@@ -27,10 +29,6 @@ logger = logging.getLogger(__name__)
 
 _LARGEST_SMALL = 1e7
 """In entries and lines. Beyond that, the workers share each member's steps well enough."""
-_ITEM_BYTES = 300
-"""What a lane takes for each entry and line, with its factor and its precedents."""
-_MOST_LANES, _LEAST_FOR_LANES = 4, 5e4
-"""Lanes share Python's lock, which the calls of a smaller problem would hold nearly all the time."""
 
 
 class BatchJob(SeriesJob):
@@ -53,38 +51,46 @@ class BatchJob(SeriesJob):
         self, executor: Executor, device_for: Callable[[int], Device], source: Source, checkpoints: Any
     ) -> tuple[None, Result]:
         resources = Resources.of(executor, self.options.threads, self.options.memory_limit)
-        room = (min(resources.memory) - RUNTIME_BYTES) / _ITEM_BYTES
+        room = min((min(resources.memory) - RUNTIME_BYTES) / ITEM_BYTES, _LARGEST_SMALL)
         if len(self._members) > 1 and sum(resources.threads) > 1 and not self.options.grid:
-            source = _read_if_small(source, min(room, _LARGEST_SMALL))
-            if isinstance(source, Arrays) and (size := _size(source)) <= min(room, _LARGEST_SMALL):
-                device = device_for(source.nnz + source.header.quadratic_nnz)
-                most = min(_MOST_LANES, int(room // size)) if device is Device.CPU and size >= _LEAST_FOR_LANES else 1
-                if most > 1 or executor.size > 1:
-                    self._spread(executor, source, device, resources, most)
+            source = _read_if_small(source, room)
+            if isinstance(source, Arrays) and sum(size := _size(source)) <= room:
+                device = device_for(size[0])
+                plans = [
+                    plan_lanes(*size, self._members, executor.size, threads if device is Device.CPU else 1, memory)
+                    for threads, memory in zip(resources.threads, resources.memory, strict=True)
+                ]
+                if sum(each.lanes for each in plans) > 1:
+                    self._spread(executor, source, self._shares(plans, device, resources))
                     return None, self._unstarted()
         return super()._solve_on(executor, device_for, source, checkpoints)
 
-    def _spread(self, executor: Executor, problem: Arrays, device: Device, resources: Resources, most: int) -> None:
+    def _shares(self, plans: list[LanePlan], device: Device, resources: Resources) -> dict[int, list[Lane]]:
         """Neighbours stay together, since they tend to be alike. So the answers do not depend on timing either."""
-        members, start = self._members, self.start
-        members.check(problem.header)
-        if start:
-            start.check(problem.header)
-        turns = [rank for turn in range(most) for rank, threads in enumerate(resources.threads) if turn < threads]
-        ranks, shares = sorted(turns[: len(members)]), dict[int, dict[int, Members]]()
-        edges = [len(members) * lane // len(ranks) for lane in range(len(ranks) + 1)]
-        for rank, (first, end) in zip(ranks, pairwise(edges), strict=True):
-            shares.setdefault(rank, {})[first] = members.between(first, end)
-        logger.info(f"{len(members):,} members in {len(ranks)} lanes, on {len(shares)} of the workers")
-        left = self._budget.deadline - time.monotonic()
+        members, left = self._members, self._budget.deadline - time.monotonic()
         options = replace(self.options, device=device.value, time_limit=max(left, 0) if left < math.inf else None)
-        own = {}
-        for rank, share in shares.items():
-            memory = RUNTIME_BYTES + (resources.memory[rank] - RUNTIME_BYTES) // len(share)
-            own[rank] = share, replace(options, threads=resources.threads[rank] // len(share), memory_limit=memory)
-        executor.call(partial(lanes.begin, problem=problem, start=start), own)
+        turns = sorted((turn, rank) for rank, plan in enumerate(plans) for turn in range(plan.lanes))[: len(members)]
+        counts, shares = Counter(rank for _, rank in turns), dict[int, list[Lane]]()
+        lags = [plans[rank].lag * (turn > 0) for rank, count in counts.items() for turn in range(count)]
+        lagged = list(accumulate(lags, initial=0))
+        edges = [(len(members) + lagged[-1]) * lane // len(turns) - lag for lane, lag in enumerate(lagged)]
+        for rank, (first, end) in zip(counts.elements(), pairwise(edges), strict=True):
+            share, has_children = shares.setdefault(rank, []), plans[rank].has_children
+            shared = 0 if has_children else RUNTIME_BYTES
+            memory = shared + (resources.memory[rank] - shared) // counts[rank]
+            own = replace(options, threads=resources.threads[rank] // counts[rank], memory_limit=memory)
+            share.append(Lane(first, members.between(first, end), own, is_child=has_children and bool(share)))
+        logger.info(f"{len(members):,} members in {len(turns)} lanes, on {len(shares)} of the workers")
+        return shares
+
+    def _spread(self, executor: Executor, problem: Arrays, shares: dict[int, list[Lane]]) -> None:
+        self._members.check(problem.header)
+        if self.start:
+            self.start.check(problem.header)
+        begin = partial(lanes.begin, problem=problem, start=self.start)
+        executor.call(begin, {rank: (share,) for rank, share in shares.items()})
         self._cancellation.is_enabled = False
-        self._collect(executor, {rank: sum(map(len, share.values())) for rank, share in shares.items()})
+        self._collect(executor, {rank: sum(len(each.members) for each in share) for rank, share in shares.items()})
 
     def _collect(self, executor: Executor, counts: dict[int, int]) -> None:
         """`counts` are the ranks' members."""
@@ -98,9 +104,10 @@ class BatchJob(SeriesJob):
                     self._deliver(number, replace(result, history=history, total_seconds=seconds))
 
 
-def _size(problem: Any) -> int:
+def _size(problem: Any) -> tuple[int, int]:
+    """Its entries and its lines."""
     header = problem.header
-    return int(problem.nnz + header.quadratic_nnz + header.rows + header.cols)
+    return problem.nnz + header.quadratic_nnz, header.rows + header.cols
 
 
 @dataclass
@@ -115,7 +122,7 @@ class _Begun:
 
 def _read_if_small(source: Source, most: float) -> Source:
     """As `Arrays`, if it has at most so many entries and lines."""
-    if isinstance(source, Arrays) or (is_dataset(source) and _size(source) > most):
+    if isinstance(source, Arrays) or (is_dataset(source) and sum(_size(source)) > most):
         return source
     read, pieces = list[Piece](), source.pieces()
     with naming_culprits(source):

@@ -1,9 +1,15 @@
-"""A rank's share of a small problem's batch. Each of its *lanes* is a thread that solves a series by itself."""
+"""A rank's share of a small problem's batch. Each of its *lanes* solves a series by itself."""
 
 import queue
 import threading
-from concurrent.futures import ThreadPoolExecutor
+import time
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
+from distlp.messages.errors import ClusterError
 from distlp.model.arrays import Arrays
 from distlp.model.members import Members
 from distlp.options import Options
@@ -11,25 +17,95 @@ from distlp.result import Result
 from distlp.runtime.shard import Shard
 from distlp.solving.batch.series import SeriesJob
 from distlp.solving.warm_start import WarmStart
+from distlp.system.children import Child, Parent
+from distlp.system.memory import RUNTIME_BYTES
 
+ITEM_BYTES = 300
+"""What a lane takes for each entry and line, with its factor and its precedents."""
+_MOST_THREADS, _LEAST_FOR_THREADS = 4, 5e4
+"""Threads share Python's lock, which the calls of a smaller problem would hold nearly all the time."""
+_MEMBER_SECONDS, _ENTRY_SECONDS, _LINE_SECONDS = 0.01, 5e-8, 1.5e-6
+"""About what an easy member takes."""
+_CHILD_SECONDS, _STARTING = 2.0, 0.6
+"""So much work repays a child process, whose start takes this fraction of it."""
 _WAIT_SECONDS = 0.1
+
+Ended = tuple[int, Result]
+"""A member's number and its result."""
+
+
+class LanePlan(NamedTuple):
+    lanes: int
+    has_children: bool
+    """Whether the lanes but the first are child processes, or else threads."""
+    lag: int
+    """The members that the first lane solves while a child starts."""
+
+
+def plan_lanes(entries: int, lines: int, members: Members, ranks: int, threads: int, memory: int) -> LanePlan:
+    """For one of the ranks."""
+    repaying = _CHILD_SECONDS / (_MEMBER_SECONDS + _ENTRY_SECONDS * entries + _LINE_SECONDS * lines)
+    size = max(entries + lines, 1)
+    need = ITEM_BYTES * size
+    spare = memory - sum(each.nbytes for each in members.arrays.values()) // ranks  # children have copies
+    processes = min(threads, int(len(members) / ranks / repaying), spare // (RUNTIME_BYTES + need))
+    threads = min(threads, _MOST_THREADS, (memory - RUNTIME_BYTES) // need) if size >= _LEAST_FOR_THREADS else 1
+    if processes < threads:
+        return LanePlan(threads, has_children=False, lag=0)
+    return LanePlan(processes, has_children=True, lag=int(_STARTING * repaying))
+
+
+@dataclass(frozen=True)
+class Lane:
+    first: int
+    """The number of its first member."""
+    members: Members
+    options: Options
+    is_child: bool
+
+    def solve(
+        self,
+        problem: Arrays,
+        start: WarmStart | None,
+        began: float,
+        interrupt: threading.Event,
+        deliver: Callable[[Ended], None],
+    ) -> None:
+        job = SeriesJob(self.options, start=start, interrupt=interrupt, began=began)
+        job.solve_members(
+            self.members, lambda _: problem, lambda number, result: deliver((self.first + number, result))
+        )
 
 
 class Share:
-    def __init__(self, problem: Arrays, lanes: dict[int, Members], options: Options, start: WarmStart | None) -> None:
-        """The lanes' members are keyed by the number of the first."""
-        self._interrupt, self._ended = threading.Event(), queue.SimpleQueue[tuple[int, Result]]()
-        self._pool = ThreadPoolExecutor(len(lanes), "distlp-lane")
-        self._lanes = [self._pool.submit(self._solve, problem, *lane, options, start) for lane in lanes.items()]
+    def __init__(self, lanes: int) -> None:
+        self._interrupt, self._ended = threading.Event(), queue.SimpleQueue[Ended]()
+        self._pool = ThreadPoolExecutor(lanes, "distlp-lane")
+        self._lanes, self._children = list[Future[None]](), list[Child]()
 
-    def _solve(self, problem: Arrays, first: int, members: Members, options: Options, start: WarmStart | None) -> None:
-        job = SeriesJob(options, start=start, interrupt=self._interrupt)
-        job.solve_members(members, lambda _: problem, lambda number, result: self._ended.put((first + number, result)))
+    def begin(self, lane: Lane, problem: Arrays, start: WarmStart | None) -> None:
+        solve = partial(lane.solve, problem, start, time.monotonic())
+        if lane.is_child:
+            self._children.append(child := Child(_solve_in_child, solve))
+            self._lanes.append(self._pool.submit(self._relay, child))
+        else:
+            self._lanes.append(self._pool.submit(solve, self._interrupt, self._ended.put))
 
-    def collect(self, *, interrupts: bool) -> list[tuple[int, Result]]:
+    def _relay(self, child: Child) -> None:
+        try:
+            for ended in child.answers():
+                self._ended.put(ended)
+        except ChildProcessError as error:
+            raise ClusterError(
+                f"a process that solved some of the batch failed ({error}); give it more memory, or set threads to 1"
+            ) from None
+
+    def collect(self, *, interrupts: bool) -> list[Ended]:
         """The members that have ended since the last call. It waits a little for one, and raises a lane's error."""
-        if interrupts:
+        if interrupts and not self._interrupt.is_set():
             self._interrupt.set()
+            for child in self._children:
+                child.interrupt()
         for lane in self._lanes:
             if lane.done():
                 lane.result()
@@ -41,14 +117,20 @@ class Share:
 
     def close(self) -> None:
         self._interrupt.set()
+        for child in self._children:
+            child.kill()
         self._pool.shutdown()
 
 
-def begin(
-    shard: Shard, lanes: dict[int, Members], options: Options, *, problem: Arrays, start: WarmStart | None
-) -> None:
-    shard.share = Share(problem, lanes, options, start)
+def _solve_in_child(parent: Parent, solve: Callable[..., None]) -> None:
+    solve(parent.interrupt, parent.send)
 
 
-def collect(shard: Shard, interrupts: bool) -> list[tuple[int, Result]]:
+def begin(shard: Shard, lanes: list[Lane], *, problem: Arrays, start: WarmStart | None) -> None:
+    shard.share = Share(len(lanes))
+    for lane in lanes:
+        shard.share.begin(lane, problem, start)
+
+
+def collect(shard: Shard, interrupts: bool) -> list[Ended]:
     return shard.share.collect(interrupts=interrupts)

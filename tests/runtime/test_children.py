@@ -1,0 +1,40 @@
+import os
+import subprocess
+import sys
+import time
+
+import psutil
+import pytest
+
+from distlp.messages.errors import InputError
+from distlp.system.children import Child
+
+
+def send_then_raise(parent, error):
+    os.write(1, b"a library's complaint")
+    parent.send(os.getpid())
+    raise error
+
+
+def wait_for_ever(parent):
+    parent.send(os.getpid())
+    time.sleep(600)
+
+
+@pytest.mark.parametrize(("error", "raised"), [(InputError("bad"), InputError), (KeyError("bad"), ChildProcessError)])
+def test_an_error_follows_the_answers_before_it(error, raised):
+    answers = Child(send_then_raise, error).answers()
+    child = next(answers)
+    with pytest.raises(raised, match="bad"):
+        next(answers)
+    assert not psutil.pid_exists(child)
+
+
+def test_a_child_ends_with_a_parent_that_is_killed():
+    script = (
+        f"import os; from {__name__} import Child, wait_for_ever; answers = Child(wait_for_ever).answers(); "
+        "print(next(answers), flush=True); os.kill(os.getpid(), 9)"
+    )
+    # The child shares the pipe for errors, so this returns only once it has ended too.
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=60)
+    assert (run.returncode, run.stdout.strip().isdigit(), run.stderr) == (-9, True, b"")
