@@ -293,6 +293,13 @@ def test_a_child_gets_fewer_members_since_it_starts_later(monkeypatch):
     assert shares == [6, 4, 4]
 
 
+@given(st.integers(0, 300), st.lists(st.integers(0, 100), min_size=1, max_size=40))
+def test_every_lane_has_members_however_late_it_starts(spare, lags):
+    edges = lanes.edges(count := len(lags) + spare, lags)
+    assert (edges[0], edges[-1], len(edges)) == (0, count, len(lags) + 1)
+    assert np.diff(edges).min() >= 1
+
+
 def test_a_child_process_that_is_killed_ends_the_batch_with_an_error(monkeypatch):
     use_lanes(monkeypatch, "children")
     problem = random_problem(1, 30, 50)

@@ -3,11 +3,10 @@
 import logging
 import math
 import time
-from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import accumulate, chain, pairwise
+from itertools import chain, pairwise
 from typing import Any
 
 from distlp.messages.errors import InputError
@@ -69,18 +68,15 @@ class BatchJob(SeriesJob):
         """Neighbours stay together, since they tend to be alike. So the answers do not depend on timing either."""
         members, left = self._members, self._budget.deadline - time.monotonic()
         options = replace(self.options, device=device.value, time_limit=max(left, 0) if left < math.inf else None)
-        turns = sorted((turn, rank) for rank, plan in enumerate(plans) for turn in range(plan.lanes))[: len(members)]
-        counts, shares = Counter(rank for _, rank in turns), dict[int, list[Lane]]()
+        counts, shares = lanes.in_use(plans, len(members)), dict[int, list[Lane]]()
         lags = [plans[rank].lag * (turn > 0) for rank, count in counts.items() for turn in range(count)]
-        lagged = list(accumulate(lags, initial=0))
-        edges = [(len(members) + lagged[-1]) * lane // len(turns) - lag for lane, lag in enumerate(lagged)]
-        for rank, (first, end) in zip(counts.elements(), pairwise(edges), strict=True):
+        for rank, (first, end) in zip(counts.elements(), pairwise(lanes.edges(len(members), lags)), strict=True):
             share, has_children = shares.setdefault(rank, []), plans[rank].has_children
             shared = 0 if has_children else RUNTIME_BYTES
             memory = shared + (resources.memory[rank] - shared) // counts[rank]
             own = replace(options, threads=resources.threads[rank] // counts[rank], memory_limit=memory)
             share.append(Lane(first, members.between(first, end), own, is_child=has_children and bool(share)))
-        logger.info(f"{len(members):,} members in {len(turns)} lanes, on {len(shares)} of the workers")
+        logger.info(f"{len(members):,} members in {len(lags)} lanes, on {len(shares)} of the workers")
         return shares
 
     def _spread(self, executor: Executor, problem: Arrays, shares: dict[int, list[Lane]]) -> None:

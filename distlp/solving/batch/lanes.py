@@ -3,10 +3,12 @@
 import queue
 import threading
 import time
+from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
+from itertools import accumulate
 from typing import NamedTuple
 
 from distlp.messages.errors import ClusterError
@@ -53,6 +55,18 @@ def plan_lanes(entries: int, lines: int, members: Members, ranks: int, threads: 
     if processes < threads:
         return LanePlan(threads, has_children=False, lag=0)
     return LanePlan(processes, has_children=True, lag=int(_STARTING * repaying))
+
+
+def in_use(plans: list[LanePlan], members: int) -> Counter[int]:
+    """Each rank's lanes. Where the members are fewer, every rank gets one before any gets two."""
+    turns = sorted((turn, rank) for rank, plan in enumerate(plans) for turn in range(plan.lanes))
+    return Counter(rank for _, rank in turns[:members])
+
+
+def edges(members: int, lags: list[int]) -> list[int]:
+    """Where the lanes' members begin and end, so that all lanes end together. Each has one at least."""
+    lagged = list(accumulate((min(lag, members // len(lags) - 1) for lag in lags), initial=0))
+    return [(members + lagged[-1]) * lane // len(lags) - lag for lane, lag in enumerate(lagged)]
 
 
 @dataclass(frozen=True)
