@@ -3,7 +3,7 @@
 Its crossover holds the GIL and cannot be stopped, so it runs in a process of its own.
 """
 
-from contextlib import suppress
+import logging
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +15,8 @@ from distlp.result import Basis
 from distlp.system.budget import Budget
 from distlp.system.children import Child, Parent
 from distlp.transforms.highs import finishes, highs_with, solution_of
+
+logger = logging.getLogger(__name__)
 
 _STATUS_NAMES = np.array(["lower", "basic", "upper", "zero", "lower"])  # by HighsBasisStatus
 _NOISE, _ROUNDING = 1e-6, 1e-11
@@ -28,13 +30,19 @@ def find_vertex(
     problem: Arrays, x: Floats, y: Floats, scales: list[Floats], tol: float, budget: Budget
 ) -> Vertex | None:
     """x, y and the basis. None if HiGHS is stopped, fails, or reaches no optimal vertex."""
-    child, vertices = Child(_send_vertex, problem, x, y, scales, tol), list[Vertex | None]()
+    child, answers = Child(_send_vertex, problem, x, y, scales, tol), list[Vertex | ChildProcessError | None]()
 
     def wait() -> None:
-        with suppress(ChildProcessError):
-            vertices.extend(child.answers())
+        try:
+            answers.extend(child.answers())
+        except ChildProcessError as error:
+            answers.append(error)
 
-    return vertices[0] if finishes(wait, child.kill, budget, "crossover") and vertices else None
+    answer = answers[0] if finishes(wait, child.kill, budget, "crossover") and answers else None
+    if isinstance(answer, ChildProcessError):
+        logger.warning("crossover's process failed (%s)", answer)
+        return None
+    return answer
 
 
 def _send_vertex(parent: Parent, *arguments: Any) -> None:

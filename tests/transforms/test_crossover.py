@@ -66,9 +66,21 @@ def test_a_vertex_that_fails_the_test_is_not_returned(monkeypatch, caplog):
     assert "reached no vertex" in caplog.text
 
 
+def run_out_of_memory(*_):
+    raise MemoryError
+
+
+def test_a_failure_of_crossovers_process_is_logged(monkeypatch, caplog):
+    monkeypatch.setattr(crossover, "_send_vertex", run_out_of_memory)
+    result = distlp.solve(random_problem(8, 10, 20), crossover=True)
+    assert (result.status, result.vertex) == ("optimal", False)
+    assert "crossover's process failed (MemoryError())" in caplog.text
+
+
 def test_a_stop_ends_crossover_and_leaves_the_first_order_point(caplog):
     before = set(psutil.Process().children())
     result = distlp.solve(distlp.Problem([1.0], col_lower=2), crossover=True, callback=lambda _: True)
     assert (result.status, result.vertex, result.x[0]) == ("optimal", False, 2)
     assert "crossover was stopped" in caplog.text
+    assert "failed" not in caplog.text
     assert psutil.wait_procs(set(psutil.Process().children()) - before, 10)[1] == []
