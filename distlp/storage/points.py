@@ -25,7 +25,7 @@ from distlp.storage.text.blocks import BLOCK_BYTES, decode, plain_text
 
 logger = logging.getLogger(__name__)
 
-_LABELS = re.compile(r"|#|name|id|label|index|unnamed: \d+|__index_level_\d+__")
+_LABELS = re.compile(r"|name|id|label|index|unnamed: \d+|__index_level_\d+__")
 _LIKE_A_MASS = ("masses", "weight", "weights", "supply", "demand")
 _NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 
@@ -170,7 +170,7 @@ def _of_table(file: Location, table: pa.Table, lines: Any) -> _Points:
     """`lines` are those of a text file's records."""
     columns = dict[str, Floats]()
     for spelled, column in zip(table.column_names, table.columns, strict=True):
-        if _LABELS.fullmatch(name := spelled.strip().lower()):
+        if _LABELS.fullmatch(name := spelled.strip().lstrip("# ").lower()):
             continue
         if name in columns:
             raise InputError(f"{file}: has two columns named {name}; rename one")

@@ -91,6 +91,12 @@ def test_text_as_people_save_it(tmp_path, content):
     assert (found.points[0].tolist(), found.masses[0].tolist()) == ([[0.5, -0.01], [3, 4]], [2, 1])
 
 
+def test_a_remark_sign_that_pandas_kept_in_a_name_is_ignored(tmp_path):
+    table = pd.DataFrame({"# mass": [2, 1], "x": [0.5, 3], "y": [1, 4]}).to_parquet()
+    found = read(tmp_path, table)
+    assert (found.points[0].tolist(), found.masses[0].tolist()) == ([[0.5, 1], [3, 4]], [2, 1])
+
+
 def test_arrays_lists_folders_and_text_without_names(tmp_path):
     np.save(tmp_path / "y.npy", Y)
     found = read(tmp_path, "1 2\n3 4\n", tmp_path / "y.npy")
