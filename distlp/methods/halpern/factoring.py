@@ -75,7 +75,7 @@ class _Size(NamedTuple):
     is_shrunk: bool
 
 
-def is_diverging(kkt: KktResiduals) -> bool:
+def _is_diverging(kkt: KktResiduals) -> bool:
     """Whether the dual objective has run far above the primal one, as it does along a Farkas ray."""
     return kkt.dual_objective > _DIVERGED * (abs(kkt.objective) + kkt.expected_objective)
 
@@ -120,7 +120,7 @@ class Factoring:
         """Whether to fit the images at this restart."""
         if self.is_on or self._plan.metric != "auto":
             return self._plan.metric != "diagonal"
-        if steps < max(_STEPS_FOR_RAYS if is_diverging(kkt) else _FIRST_STEPS, self._state.next_try):
+        if steps < max(_STEPS_FOR_RAYS if _is_diverging(kkt) else _FIRST_STEPS, self._state.next_try):
             return False
         return steps >= _FIRST_STEPS * (1 + _OVERHEAD / (self._size.work + _DIAGONAL_OVERHEAD))
 
