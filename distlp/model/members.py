@@ -37,7 +37,22 @@ class Members:
         for name, other in others:
             if other != count:
                 raise InputError(f"{first} has {count} members and {name} has {other}; give both a row for each member")
+        return cls._spread(arrays, count)
+
+    @classmethod
+    def _spread(cls, arrays: dict[str, Floats], count: int) -> "Members":
         return cls({name: np.broadcast_to(array, (count, array.shape[-1])) for name, array in arrays.items()})
+
+    def _stored(self) -> dict[str, Floats]:
+        return {name: array if array.strides[0] else array[:1] for name, array in self.arrays.items()}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A row that serves all members is sent once."""
+        return self._spread, (self._stored(), len(self))
+
+    @property
+    def nbytes(self) -> int:
+        return sum(each.nbytes for each in self._stored().values())
 
     def __len__(self) -> int:
         return len(next(iter(self.arrays.values())))

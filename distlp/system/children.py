@@ -12,9 +12,16 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import IO, Any
+from typing import Any
 
 from distlp.messages.errors import DistlpError
+
+_BEGUN = b"the answers begin here\n"
+"""What comes before it was printed while Python started."""
+
+
+class _End:
+    """The exit code cannot say that the work is done, for it is always 0 if the parent ignores SIGCHLD."""
 
 
 class Child:
@@ -26,34 +33,41 @@ class Child:
             [sys.executable, "-P", "-c", f"import {__name__} as children; children._serve()"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env={**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)},
+            env={**os.environ, "PYTHONPATH": os.pathsep.join(each for each in sys.path if isinstance(each, str))},
             process_group=0,  # Ctrl-C is for the parent
         )
-        self._writing = threading.Lock()
-        self._writing.acquire()  # until the request has been sent
+        self.has_begun = False
+        """Whether it has started, and understood its request."""
 
     def answers(self) -> Iterator[Any]:
         """What the work sends. Its `DistlpError` is raised here, and any other failure as a `ChildProcessError`."""
-        with suppress(BrokenPipeError), self._process as process:
-            try:
-                with suppress(BrokenPipeError):
-                    _send(self._request, process.stdin)
-            finally:
-                self._writing.release()
-            with suppress(EOFError, pickle.UnpicklingError):
-                while True:
-                    if isinstance(message := pickle.load(process.stdout), Exception):
-                        raise message
-                    if isinstance(message, logging.LogRecord):
-                        logging.getLogger(message.name).handle(message)
-                    else:
-                        yield message
-        if process.wait():
-            raise ChildProcessError(f"exit code {process.returncode}")
+        with suppress(BrokenPipeError, EOFError, pickle.UnpicklingError), self._process as process:
+            self._send_request()
+            self.has_begun = any(line.endswith(_BEGUN) for line in process.stdout)
+            while not isinstance(message := pickle.load(process.stdout), _End):
+                if isinstance(message, Exception):
+                    raise message
+                if not isinstance(message, logging.LogRecord):
+                    yield message
+                elif (logger := logging.getLogger(message.name)).isEnabledFor(message.levelno):
+                    logger.handle(message)
+            return
+        raise ChildProcessError(f"exit code {process.wait()}")
+
+    def _send_request(self) -> None:
+        try:
+            pickle.dump(self._request, self._process.stdin, pickle.HIGHEST_PROTOCOL)
+        except (pickle.PicklingError, AttributeError, TypeError) as error:
+            self.kill()
+            raise ChildProcessError(repr(error)) from None
+        self._process.stdin.flush()
 
     def interrupt(self) -> None:
-        """Another thread must be taking the answers."""
-        with self._writing, suppress(BrokenPipeError, ValueError):
+        """One that has not begun has nothing to keep, and is killed."""
+        if not self.has_begun:
+            self.kill()
+            return
+        with suppress(BrokenPipeError, ValueError):
             self._process.stdin.write(b"!")
             self._process.stdin.flush()
 
@@ -69,9 +83,12 @@ class Parent(logging.Handler):
         self.interrupt = threading.Event()
         self._pipe = os.fdopen(os.dup(1), "wb")
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # what a library prints must not get among the answers
+        self._pipe.write(_BEGUN)
+        self._pipe.flush()
 
     def send(self, answer: Any) -> None:
-        _send(answer, self._pipe)
+        self._pipe.write(pickle.dumps(answer, pickle.HIGHEST_PROTOCOL))
+        self._pipe.flush()
 
     def emit(self, record: logging.LogRecord) -> None:
         record.msg, record.args, record.exc_info = record.getMessage(), None, None
@@ -84,20 +101,17 @@ class Parent(logging.Handler):
         os._exit(1)
 
 
-def _send(message: Any, pipe: IO[bytes]) -> None:
-    pipe.write(pickle.dumps(message, pickle.HIGHEST_PROTOCOL))
-    pipe.flush()
-
-
 def _serve() -> None:
+    work, arguments, level = pickle.load(sys.stdin.buffer)
     parent, logger = Parent(), logging.getLogger("distlp")
+    threading.Thread(target=parent.listen, daemon=True).start()
+    logger.setLevel(level)
+    logger.addHandler(parent)
+    last: _End | Exception = _End()
     try:
-        work, arguments, level = pickle.load(sys.stdin.buffer)
-        threading.Thread(target=parent.listen, daemon=True).start()
-        logger.setLevel(level)
-        logger.addHandler(parent)
         work(parent, *arguments)
     except Exception as error:
-        with suppress(BrokenPipeError):
-            parent.send(error if isinstance(error, DistlpError) else ChildProcessError(repr(error)))
+        last = error if isinstance(error, DistlpError) else ChildProcessError(repr(error))
+    with suppress(BrokenPipeError):
+        parent.send(last)
     os._exit(0)  # the listener holds a lock that a usual exit would wait for

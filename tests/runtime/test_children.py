@@ -1,4 +1,6 @@
+import logging
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -21,6 +23,12 @@ def wait_for_ever(parent):
     time.sleep(600)
 
 
+def log_twice(parent):
+    for name in "distlp.heard", "distlp.muted":
+        logging.getLogger(name).warning(name)
+    parent.send(None)
+
+
 @pytest.mark.parametrize(("error", "raised"), [(InputError("bad"), InputError), (KeyError("bad"), ChildProcessError)])
 def test_an_error_follows_the_answers_before_it(error, raised):
     answers = Child(send_then_raise, error).answers()
@@ -38,3 +46,27 @@ def test_a_child_ends_with_a_parent_that_is_killed():
     # The child shares the pipe for errors, so this returns only once it has ended too.
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=60)
     assert (run.returncode, run.stdout.strip().isdigit(), run.stderr) == (-9, True, b"")
+
+
+def test_a_childs_death_is_noticed_without_its_exit_code():
+    handler = signal.signal(signal.SIGCHLD, signal.SIG_IGN)
+    try:
+        answers = Child(wait_for_ever).answers()
+        os.kill(next(answers), signal.SIGKILL)
+        with pytest.raises(ChildProcessError):
+            next(answers)
+    finally:
+        signal.signal(signal.SIGCHLD, handler)
+
+
+def test_a_child_starts_despite_a_path_object_and_a_talkative_start(monkeypatch, tmp_path):
+    (tmp_path / "sitecustomize.py").write_text("print('hello', end='', flush=True)")
+    monkeypatch.setattr(sys, "path", [str(tmp_path), *sys.path, tmp_path])
+    assert list(Child(log_twice).answers()) == [None]
+
+
+def test_a_childs_log_obeys_the_parents_levels(caplog):
+    caplog.set_level("ERROR", "distlp.muted")
+    caplog.set_level("WARNING", "distlp")
+    list(Child(log_twice).answers())
+    assert caplog.messages == ["distlp.heard"]

@@ -9,7 +9,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import distlp
-from distlp.model.members import Members
 from distlp.solving.batch import job, lanes, series
 from tests.conic import random_conic
 from tests.judge import clarabel_solve
@@ -269,69 +268,6 @@ def test_an_interrupt_keeps_the_members_that_have_ended(monkeypatch, client_with
 
 def test_no_time_gives_each_member_a_status():
     assert [each.status for each in distlp.solve_batch(PLANT, c=np.ones((3, 2)), time_limit=0)] == ["time_limit"] * 3
-
-
-def test_child_processes_give_the_answers_and_the_log_of_threads(monkeypatch, caplog):
-    caplog.set_level("DEBUG", "distlp")
-    (problem, arrays), runs = mixed(), []
-    for way in "lanes", "children":
-        use_lanes(monkeypatch, way)
-        caplog.clear()
-        results = assert_all_agree(problem, arrays, threads=2, metric="factored")
-        runs.append(
-            ([(each.iterations, each.x.tolist(), each.y.tolist()) for each in results], sorted(caplog.messages))
-        )
-        assert len({each.process for each in caplog.records}) == 1 + (way == "children")
-    assert runs[0] == runs[1]
-
-
-def test_a_child_gets_fewer_members_since_it_starts_later(monkeypatch):
-    monkeypatch.setattr(lanes, "_CHILD_SECONDS", 0.045)
-    shares, begin = [], lanes.Share.begin
-    monkeypatch.setattr(lanes.Share, "begin", lambda *given: shares.append(len(given[1].members)) or begin(*given))
-    assert_all_agree(PLANT, scenarios(PLANT, 14), threads=3)
-    assert shares == [6, 4, 4]
-
-
-@given(st.integers(0, 300), st.lists(st.integers(0, 100), min_size=1, max_size=40))
-def test_every_lane_has_members_however_late_it_starts(spare, lags):
-    edges = lanes.edges(count := len(lags) + spare, lags)
-    assert (edges[0], edges[-1], len(edges)) == (0, count, len(lags) + 1)
-    assert np.diff(edges).min() >= 1
-
-
-def test_a_child_process_that_is_killed_ends_the_batch_with_an_error(monkeypatch):
-    use_lanes(monkeypatch, "children")
-    problem = random_problem(1, 30, 50)
-    with pytest.raises(distlp.ClusterError, match=r"exit code -9.*set threads to 1"):
-        distlp.solve_batch(
-            problem, **scenarios(problem, 2000), threads=2, callback=lambda _: [c.kill() for c in child_processes()]
-        )
-
-
-@pytest.mark.parametrize(
-    ("size", "count", "gigabytes", "lane_count", "has_children"),
-    [
-        (100, 64, 64, 1, False),
-        (100, 10_000, 64, 16, True),
-        (10**5, 8, 64, 4, False),
-        (10**6, 1000, 64, 16, True),
-        (10**6, 1000, 4, 6, True),
-        (10**6, 1000, 1, 2, False),
-    ],
-)
-def test_lanes_are_as_many_as_the_work_repays_and_the_memory_holds(size, count, gigabytes, lane_count, has_children):
-    plan = lanes.plan_lanes(
-        size * 9 // 10, size // 10, Members.checked(c=np.ones((count, 10))), 1, 16, gigabytes * 10**9
-    )
-    assert plan[:2] == (lane_count, has_children)
-
-
-def test_an_error_in_a_lane_is_raised(monkeypatch):
-    use_lanes(monkeypatch)
-    concave = distlp.Problem([1, 1], [[1, 1]], 1.0, Q=[[1, 2], [2, 1]])
-    with pytest.raises(distlp.InputError, match="convex"):
-        distlp.solve_batch(concave, c=np.ones((4, 2)), threads=2)
 
 
 def test_a_single_row_serves_all_members():

@@ -20,7 +20,7 @@ from distlp.runtime.executor import Executor
 from distlp.runtime.resources import Resources
 from distlp.solving.batch import lanes
 from distlp.solving.batch.lanes import ITEM_BYTES, Lane, LanePlan, plan_lanes
-from distlp.solving.batch.series import SeriesJob
+from distlp.solving.batch.series import SeriesJob, names_in, with_names
 from distlp.storage.sources import is_dataset, naming_culprits
 from distlp.system.memory import RUNTIME_BYTES
 
@@ -43,8 +43,8 @@ class BatchJob(SeriesJob):
         for feature in filter(asked.get, asked):
             raise InputError(f"{feature} is not for a batch; leave that option out, or solve the members one by one")
         results: dict[int, Result] = {}
-        self.solve_members(members, open_source, results.__setitem__)
-        return [results[number] for number in range(len(members))]
+        unstarted = self.solve_members(members, open_source, results.__setitem__)
+        return [results.get(number, unstarted) for number in range(len(members))]
 
     def _solve_on(
         self, executor: Executor, device_for: Callable[[int], Device], source: Source, checkpoints: Any
@@ -54,10 +54,11 @@ class BatchJob(SeriesJob):
         if len(self._members) > 1 and sum(resources.threads) > 1 and not self.options.grid:
             source = _read_if_small(source, room)
             if isinstance(source, Arrays) and sum(size := _size(source)) <= room:
-                device = device_for(size[0])
+                device, left = device_for(size[0]), self._budget.deadline - time.monotonic()
+                threads = resources.threads if device is Device.CPU else [1] * executor.size
                 plans = [
-                    plan_lanes(*size, self._members, executor.size, threads if device is Device.CPU else 1, memory)
-                    for threads, memory in zip(resources.threads, resources.memory, strict=True)
+                    plan_lanes(*size, self._members, executor.size, *each, left)
+                    for each in zip(threads, resources.memory, strict=True)
                 ]
                 if sum(each.lanes for each in plans) > 1:
                     self._spread(executor, source, self._shares(plans, device, resources))
@@ -86,18 +87,19 @@ class BatchJob(SeriesJob):
         begin = partial(lanes.begin, problem=problem, start=self.start)
         executor.call(begin, {rank: (share,) for rank, share in shares.items()})
         self._cancellation.is_enabled = False
-        self._collect(executor, {rank: sum(len(each.members) for each in share) for rank, share in shares.items()})
+        self._collect(executor, list(shares))
 
-    def _collect(self, executor: Executor, counts: dict[int, int]) -> None:
-        """`counts` are the ranks' members."""
-        while ranks := [rank for rank, count in counts.items() if count]:
+    def _collect(self, executor: Executor, ranks: list[int]) -> None:
+        names = None
+        while ranks:
             answers = executor.call(lanes.collect, dict.fromkeys(ranks, (self.interrupt.is_set(),)))
-            for rank, ended in zip(ranks, answers, strict=True):
-                counts[rank] -= len(ended)
-                for number, result in ended:
+            for rank, answer in zip(ranks, answers, strict=True):
+                for number, result in answer.ended:
+                    names = names or names_in(result)
                     loads = [replace(each, name=executor.names[rank]) for each in result.history.workers]
                     history, seconds = replace(result.history, workers=loads), time.monotonic() - self.began
-                    self._deliver(number, replace(result, history=history, total_seconds=seconds))
+                    self._deliver(number, replace(with_names(result, names), history=history, total_seconds=seconds))
+            ranks = [rank for rank, answer in zip(ranks, answers, strict=True) if not answer.is_last]
 
 
 def _size(problem: Any) -> tuple[int, int]:

@@ -1,11 +1,12 @@
 """A rank's share of a small problem's batch. Each of its *lanes* solves a series by itself."""
 
+import logging
 import queue
 import threading
 import time
 from collections import Counter
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate
@@ -17,10 +18,12 @@ from distlp.model.members import Members
 from distlp.options import Options
 from distlp.result import Result
 from distlp.runtime.shard import Shard
-from distlp.solving.batch.series import SeriesJob
+from distlp.solving.batch.series import SeriesJob, with_names
 from distlp.solving.warm_start import WarmStart
 from distlp.system.children import Child, Parent
 from distlp.system.memory import RUNTIME_BYTES
+
+logger = logging.getLogger(__name__)
 
 ITEM_BYTES = 300
 """What a lane takes for each entry and line, with its factor and its precedents."""
@@ -31,9 +34,15 @@ _MEMBER_SECONDS, _ENTRY_SECONDS, _LINE_SECONDS = 0.01, 5e-8, 1.5e-6
 _CHILD_SECONDS, _STARTING = 2.0, 0.6
 """So much work repays a child process, whose start takes this fraction of it."""
 _WAIT_SECONDS = 0.1
+_NO_CHILD = "a process for some of the batch did not start (%s), so a thread takes its place, which is slower"
 
 Ended = tuple[int, Result]
-"""A member's number and its result."""
+"""A member's number and its result. Only a lane's first has the names, which may take more than the vectors."""
+
+
+class Collected(NamedTuple):
+    ended: list[Ended]
+    is_last: bool
 
 
 class LanePlan(NamedTuple):
@@ -44,15 +53,17 @@ class LanePlan(NamedTuple):
     """The members that the first lane solves while a child starts."""
 
 
-def plan_lanes(entries: int, lines: int, members: Members, ranks: int, threads: int, memory: int) -> LanePlan:
-    """For one of the ranks."""
+def plan_lanes(
+    entries: int, lines: int, members: Members, ranks: int, threads: int, memory: int, seconds: float
+) -> LanePlan:
+    """For one of the ranks, with so many `seconds` until the time limit."""
     repaying = _CHILD_SECONDS / (_MEMBER_SECONDS + _ENTRY_SECONDS * entries + _LINE_SECONDS * lines)
     size = max(entries + lines, 1)
     need = ITEM_BYTES * size
-    spare = memory - sum(each.nbytes for each in members.arrays.values()) // ranks  # children have copies
+    spare = memory - members.nbytes // ranks  # children have copies
     processes = min(threads, int(len(members) / ranks / repaying), spare // (RUNTIME_BYTES + need))
     threads = min(threads, _MOST_THREADS, (memory - RUNTIME_BYTES) // need) if size >= _LEAST_FOR_THREADS else 1
-    if processes < threads:
+    if processes < threads or seconds < _CHILD_SECONDS:
         return LanePlan(threads, has_children=False, lag=0)
     return LanePlan(processes, has_children=True, lag=int(_STARTING * repaying))
 
@@ -86,9 +97,14 @@ class Lane:
         deliver: Callable[[Ended], None],
     ) -> None:
         job = SeriesJob(self.options, start=start, interrupt=interrupt, began=began)
-        job.solve_members(
-            self.members, lambda _: problem, lambda number, result: deliver((self.first + number, result))
-        )
+        is_first = True
+
+        def hand_on(number: int, result: Result) -> None:
+            nonlocal is_first
+            deliver((self.first + number, result if is_first else with_names(result, {})))
+            is_first = False
+
+        job.solve_members(self.members, lambda _: problem, hand_on)
 
 
 class Share:
@@ -99,35 +115,44 @@ class Share:
 
     def begin(self, lane: Lane, problem: Arrays, start: WarmStart | None) -> None:
         solve = partial(lane.solve, problem, start, time.monotonic())
+        child = None
         if lane.is_child:
-            self._children.append(child := Child(_solve_in_child, solve))
-            self._lanes.append(self._pool.submit(self._relay, child))
-        else:
-            self._lanes.append(self._pool.submit(solve, self._interrupt, self._ended.put))
+            try:
+                self._children.append(child := Child(_solve_in_child, solve))
+            except OSError as error:
+                logger.warning(_NO_CHILD, error)
+        self._lanes.append(self._pool.submit(self._run, solve, child))
 
-    def _relay(self, child: Child) -> None:
+    def _run(self, solve: Callable[..., None], child: Child | None) -> None:
+        if not (child and self._relay(child)):
+            solve(self._interrupt, self._ended.put)
+
+    def _relay(self, child: Child) -> bool:
+        """False if a thread must take its place."""
         try:
             for ended in child.answers():
                 self._ended.put(ended)
         except ChildProcessError as error:
+            if self._interrupt.is_set():
+                return True
+            if not child.has_begun:
+                logger.warning(_NO_CHILD, error)
+                return False
             raise ClusterError(
                 f"a process that solved some of the batch failed ({error}); give it more memory, or set threads to 1"
             ) from None
+        return True
 
-    def collect(self, *, interrupts: bool) -> list[Ended]:
-        """The members that have ended since the last call. It waits a little for one, and raises a lane's error."""
+    def collect(self, *, interrupts: bool) -> Collected:
+        """The members that have ended since the last call, for which it waits a little. It raises a lane's error."""
         if interrupts and not self._interrupt.is_set():
             self._interrupt.set()
             for child in self._children:
                 child.interrupt()
-        for lane in self._lanes:
-            if lane.done():
-                lane.result()
-        try:
-            ended = [self._ended.get(timeout=_WAIT_SECONDS)]
-        except queue.Empty:
-            return []
-        return ended + [self._ended.get() for _ in range(self._ended.qsize())]
+        done, running = wait(self._lanes, _WAIT_SECONDS)
+        for lane in done:
+            lane.result()
+        return Collected([self._ended.get() for _ in range(self._ended.qsize())], is_last=not running)
 
     def close(self) -> None:
         self._interrupt.set()
@@ -146,5 +171,5 @@ def begin(shard: Shard, lanes: list[Lane], *, problem: Arrays, start: WarmStart 
         shard.share.begin(lane, problem, start)
 
 
-def collect(shard: Shard, interrupts: bool) -> list[Ended]:
+def collect(shard: Shard, interrupts: bool) -> Collected:
     return shard.share.collect(interrupts=interrupts)

@@ -43,25 +43,31 @@ class MemberVectors:
         return assemble_names(self.named_pieces.get(axis, []), self.vectors[axis][0].size)
 
 
+def with_names(result: Result, named_pieces: dict[Axis, list[Values]]) -> Result:
+    assert isinstance(result._fetch, MemberVectors)
+    return replace(result, _fetch=replace(result._fetch, named_pieces=named_pieces))
+
+
+def names_in(result: Result) -> dict[Axis, list[Values]]:
+    assert isinstance(result._fetch, MemberVectors)
+    return result._fetch.named_pieces
+
+
 class SeriesJob(StoredJob[None]):
     def solve_members(
         self, members: Members, open_source: Callable[[Meter], Source], deliver: Callable[[int, Result], None]
-    ) -> None:
-        """Each member's result is delivered once, with its number."""
-        self._members, self._waiting, self._recipient = members, set(range(len(members))), deliver
-        unstarted = self.solve(open_source)
-        for number in sorted(self._waiting):
-            deliver(number, unstarted)
+    ) -> Result:
+        """A member that was started is delivered once, with its number. The result stands for the others."""
+        self._members, self._recipient = members, deliver
+        return self.solve(open_source)
 
     def _deliver(self, number: int, result: Result) -> None:
-        self._waiting.remove(number)
         self._recipient(number, result)
         self._observe((result.history.checks or [self._record.progress(IterationStats.before_start())])[-1])
 
     def _solve_on(
         self, executor: Executor, device_for: Callable[[int], Device], source: Source, checkpoints: Any
     ) -> tuple[None, Result]:
-        """The result stands for the members that a stop leaves out."""
         budget, attempt = self._budget, self._attempt_on(executor, device_for, source, checkpoints)
         attempt.start, attempt.members = None, self._members
         series = _Series(attempt, attempt.load(self.options, None), self.start)
