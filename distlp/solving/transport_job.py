@@ -154,9 +154,9 @@ class TransportJob(Job[OrderedClouds, OrderedClouds]):
             checkpoint=checkpoints.writer(executor, self._clouds, state, self._budget)
             if checkpoints
             else no_checkpoint,
-            metric_plan=MetricPlan("factored", room.factor_bytes) if may_factor and room.factor_bytes else DIAGONAL,
+            metric_plan=MetricPlan("factored", 0.0) if may_factor else DIAGONAL,
         )
-        return TransportMethod(context, assignment, self._clouds.given.typical_cost, room.fits)
+        return TransportMethod(context, assignment, self._clouds.given.typical_cost, room.fits, room.for_factor)
 
     def _dual(self) -> Iterable[Values]:
         plan, *potentials = self._answer
@@ -189,7 +189,8 @@ class _Room:
     points: int
     host_bytes: float
     gpu_bytes: float
-    factor_bytes: float = 0.0
+    reserved_bytes: float = 0.0
+    """The part of the host's that the set may not grow into, for the sake of the factor."""
 
     @classmethod
     def of(cls, executor: Executor, assignment: Assignment, matrix: Any, limit: int) -> "_Room":
@@ -209,14 +210,17 @@ class _Room:
                 f"each GPU needs {format_bytes(_GPU_RESERVE + pairs * _GPU_PAIR_BYTES)} for this transport; "
                 "use more GPUs, or device cpu"
             )
-        factor_bytes = 0.0 if on_gpus else (room.host_bytes - needed) * 0.75
-        return replace(room, host_bytes=room.host_bytes - factor_bytes, factor_bytes=factor_bytes)
+        return replace(room, reserved_bytes=0.0 if on_gpus else room.for_factor(pairs, PER_POINT))
 
     def _needed(self, pairs: float, per_point: int) -> float:
         return max(pairs * _PAIR_BYTES, self.points * _ROUTING_BYTES) + self.points * per_point * _PLACE_BYTES
 
     def fits(self, pairs: float, per_point: int) -> bool:
-        return self._needed(pairs, per_point) <= self.host_bytes and pairs * _GPU_PAIR_BYTES <= self.gpu_bytes
+        fits_host = self._needed(pairs, per_point) <= self.host_bytes - self.reserved_bytes
+        return fits_host and pairs * _GPU_PAIR_BYTES <= self.gpu_bytes
+
+    def for_factor(self, pairs: float, per_point: int) -> float:
+        return 0.75 * max(self.host_bytes - self._needed(pairs, per_point), 0.0)
 
 
 def _hand_out(executor: Executor, assignment: Assignment, matrix: Any, threads: list[int], meter: Meter) -> None:

@@ -2,6 +2,7 @@
 
 import logging
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import distlp
+from distlp.system.memory import RUNTIME_BYTES
 from tests.tiers import slow, slow_but
 from tests.transport.clouds import COSTS, assert_encloses, assert_solves, clouds, costs_of
 
@@ -139,6 +141,15 @@ def test_workers_take_up_a_checkpoint_of_one_process(client_with, monkeypatch, t
 def test_there_may_be_more_workers_than_sources(client_with, workers, is_matrix):
     x, y, a, b = clouds(4, 2, 9)
     assert_solves(x, y, a, b, costs_of(x, y, "l1") if is_matrix else "l1", client=client_with(workers))
+
+
+def test_the_least_memory_that_is_accepted_has_room_for_a_factor():
+    rng = np.random.default_rng(1)
+    (x, y), (a, b) = rng.random((2, 2000, 2)), rng.uniform(0.5, 1.5, (2, 2000))
+    solve = partial(distlp.transport, x, y, a / a.sum(), b / b.sum())
+    with pytest.raises(distlp.InputError, match="cannot be streamed"):
+        solve(memory_limit=RUNTIME_BYTES + 4000 * 4200)
+    assert solve(memory_limit=RUNTIME_BYTES + 4000 * 4300).result.iterations < 2 * solve().result.iterations
 
 
 @pytest.mark.slow

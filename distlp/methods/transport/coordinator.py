@@ -38,10 +38,16 @@ class TransportMethod(Rounds):
     tables = worker.TABLES
 
     def __init__(
-        self, context: Context, assignment: Assignment, typical_cost: float, fits: Callable[[float, int], bool]
+        self,
+        context: Context,
+        assignment: Assignment,
+        typical_cost: float,
+        fits: Callable[[float, int], bool],
+        factor_bytes: Callable[[float, int], float],
     ) -> None:
+        """`factor_bytes` takes what `fits` does, and says what such a set leaves."""
         super().__init__(context, ProblemSize(0, 0, 0), assignment.device, fits)
-        self._levels = assignment.levels
+        self._levels, self._factor_bytes = assignment.levels, factor_bytes
         self._least_scale = _NOISE_OF_COSTS * typical_cost * float(assignment.clouds.masses[0].sum())
 
     def start(self, plan: Plan | None, potentials: Floats | None) -> None:
@@ -164,8 +170,14 @@ class TransportMethod(Rounds):
         self.restrict(pairs)
         return True
 
+    def restrict(self, columns: int) -> None:
+        """A set is mostly far below its largest size, and a factor without that room would gain nothing."""
+        super().restrict(columns)
+        spare = self._factor_bytes(columns / self._rank_count(columns), self._state.per_row)
+        self._metric_plan = replace(self._context.metric_plan, spare_bytes=spare)
+
     def _solve_restricted(self) -> None:
-        self._take_steps(_NEVER, self._context.metric_plan)
+        self._take_steps(_NEVER, self._metric_plan)
         self._state.primal_weight = self._state.last.primal_weight
 
 
