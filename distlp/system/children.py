@@ -29,18 +29,24 @@ class Child:
 
     def __init__(self, work: Callable[..., None], *arguments: Any) -> None:
         self._request = work, arguments, logging.getLogger("distlp").getEffectiveLevel()
-        self._process: Any = subprocess.Popen(
-            [sys.executable, "-P", "-c", f"import {__name__} as children; children._serve()"],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            env={**os.environ, "PYTHONPATH": os.pathsep.join(each for each in sys.path if isinstance(each, str))},
-            process_group=0,  # Ctrl-C is for the parent
-        )
+        self._process: Any = None
+        try:
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-c", f"import {__name__} as children; children._serve()"],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                env={**os.environ, "PYTHONPATH": os.pathsep.join(each for each in sys.path if isinstance(each, str))},
+                process_group=0,  # Ctrl-C is for the parent
+            )
+        except OSError as error:
+            self._refusal = str(error)
         self.has_begun = False
         """Whether it has started, and understood its request."""
 
     def answers(self) -> Iterator[Any]:
         """What the work sends. Its `DistlpError` is raised here, and any other failure as a `ChildProcessError`."""
+        if not self._process:
+            raise ChildProcessError(self._refusal)
         with suppress(BrokenPipeError, EOFError, pickle.UnpicklingError), self._process as process:
             self._send_request()
             self.has_begun = any(line.endswith(_BEGUN) for line in process.stdout)
@@ -72,7 +78,8 @@ class Child:
             self._process.stdin.flush()
 
     def kill(self) -> None:
-        self._process.kill()
+        if self._process:
+            self._process.kill()
 
 
 class Parent(logging.Handler):

@@ -65,6 +65,14 @@ def test_a_child_starts_despite_a_path_object_and_a_talkative_start(monkeypatch,
     assert list(Child(log_twice).answers()) == [None]
 
 
+def test_a_child_that_cannot_start_fails_as_any_other(monkeypatch, tmp_path):
+    monkeypatch.setattr(sys, "executable", str(tmp_path / "absent"))
+    child = Child(log_twice)
+    child.interrupt()
+    with pytest.raises(ChildProcessError, match="absent"):
+        next(child.answers())
+
+
 def test_a_childs_log_obeys_the_parents_levels(caplog):
     caplog.set_level("ERROR", "distlp.muted")
     caplog.set_level("WARNING", "distlp")

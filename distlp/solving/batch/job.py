@@ -61,13 +61,15 @@ class BatchJob(SeriesJob):
                     for each in zip(threads, resources.memory, strict=True)
                 ]
                 if sum(each.lanes for each in plans) > 1:
-                    self._spread(executor, source, self._shares(plans, device, resources))
+                    self._spread(executor, source, self._shares(plans, device, resources, left))
                     return None, self._unstarted()
         return super()._solve_on(executor, device_for, source, checkpoints)
 
-    def _shares(self, plans: list[LanePlan], device: Device, resources: Resources) -> dict[int, list[Lane]]:
+    def _shares(
+        self, plans: list[LanePlan], device: Device, resources: Resources, left: float
+    ) -> dict[int, list[Lane]]:
         """Neighbours stay together, since they tend to be alike. So the answers do not depend on timing either."""
-        members, left = self._members, self._budget.deadline - time.monotonic()
+        members = self._members
         options = replace(self.options, device=device.value, time_limit=max(left, 0) if left < math.inf else None)
         counts, shares = lanes.in_use(plans, len(members)), dict[int, list[Lane]]()
         lags = [plans[rank].lag * (turn > 0) for rank, count in counts.items() for turn in range(count)]

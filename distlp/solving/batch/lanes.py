@@ -34,7 +34,6 @@ _MEMBER_SECONDS, _ENTRY_SECONDS, _LINE_SECONDS = 0.01, 5e-8, 1.5e-6
 _CHILD_SECONDS, _STARTING = 2.0, 0.6
 """So much work repays a child process, whose start takes this fraction of it."""
 _WAIT_SECONDS = 0.1
-_NO_CHILD = "a process for some of the batch did not start (%s), so a thread takes its place, which is slower"
 
 Ended = tuple[int, Result]
 """A member's number and its result. Only a lane's first has the names, which may take more than the vectors."""
@@ -115,12 +114,8 @@ class Share:
 
     def begin(self, lane: Lane, problem: Arrays, start: WarmStart | None) -> None:
         solve = partial(lane.solve, problem, start, time.monotonic())
-        child = None
-        if lane.is_child:
-            try:
-                self._children.append(child := Child(_solve_in_child, solve))
-            except OSError as error:
-                logger.warning(_NO_CHILD, error)
+        if child := Child(_solve_in_child, solve) if lane.is_child else None:
+            self._children.append(child)
         self._lanes.append(self._pool.submit(self._run, solve, child))
 
     def _run(self, solve: Callable[..., None], child: Child | None) -> None:
@@ -136,7 +131,10 @@ class Share:
             if self._interrupt.is_set():
                 return True
             if not child.has_begun:
-                logger.warning(_NO_CHILD, error)
+                logger.warning(
+                    "a process for some of the batch did not start (%s), so a thread takes its place, which is slower",
+                    error,
+                )
                 return False
             raise ClusterError(
                 f"a process that solved some of the batch failed ({error}); give it more memory, or set threads to 1"
