@@ -17,6 +17,8 @@ class MetricPlan:
 
     metric: Metric
     spare_bytes: float
+    dropping: float = 1.0
+    """The fraction of the usual energy below which a factor drops an edge."""
 
 
 DIAGONAL = MetricPlan("diagonal", 0.0)

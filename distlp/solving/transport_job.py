@@ -145,6 +145,10 @@ class TransportJob(Job[OrderedClouds, OrderedClouds]):
         state: SolveState,
     ) -> TransportMethod:
         may_factor = assignment.device == Device.CPU and self.options.metric != "diagonal"
+
+        def metric_for(pairs: float, per_point: int) -> MetricPlan:
+            return MetricPlan("factored", room.for_factor(pairs, per_point)) if may_factor else DIAGONAL
+
         context = Context(
             executor=executor,
             test=self._record.test,
@@ -154,9 +158,8 @@ class TransportJob(Job[OrderedClouds, OrderedClouds]):
             checkpoint=checkpoints.writer(executor, self._clouds, state, self._budget)
             if checkpoints
             else no_checkpoint,
-            metric_plan=MetricPlan("factored", 0.0) if may_factor else DIAGONAL,
         )
-        return TransportMethod(context, assignment, self._clouds.given.typical_cost, room.fits, room.for_factor)
+        return TransportMethod(context, assignment, self._clouds.given.typical_cost, room.fits, metric_for)
 
     def _dual(self) -> Iterable[Values]:
         plan, *potentials = self._answer

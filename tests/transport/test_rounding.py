@@ -36,3 +36,11 @@ def test_the_plan_is_nearly_optimal_long_before_the_steps_meet_the_masses(client
     moved = distlp.transport(x, y, masses, masses, metric="diagonal", iteration_limit=1300, **cluster)
     assert_encloses(moved, x, y, masses, masses)
     assert moved.result.gap < 5e-3  # with matches alone, it is 0.4
+
+
+def test_a_stopped_run_is_optimal_if_cancelling_its_cycles_closes_the_gap():
+    x, y = np.random.default_rng(0).random((2, 1500, 2))
+    seen, options = [], {"metric": "diagonal", "iteration_limit": 1300}
+    stopped = distlp.transport(x, y, callback=seen.append, **options).result
+    moved = distlp.transport(x, y, tol=(stopped.gap + seen[-1].gap) / 2, **options).result
+    assert (stopped.status, moved.status, moved.iterations) == ("iteration_limit", "optimal", 1300)

@@ -94,6 +94,17 @@ def test_a_run_that_is_cut_short_has_a_plan_and_a_bound(limit):
     assert_encloses(moved, *CLOUDS)
 
 
+@pytest.mark.slow
+def test_long_rounds_get_a_closer_factor(monkeypatch):
+    """Only 300,000 points are held back by the usual factor, so these get a coarser one."""
+    monkeypatch.setattr("distlp.methods.halpern.factoring._DROPPED", 12)
+    solve = partial(distlp.transport, *np.random.default_rng(2).random((2, 6000, 2)), tol=1e-9, threads=1)
+    closer = solve().result
+    monkeypatch.setattr("distlp.methods.transport.coordinator._LEAST_DROPPING", 1.0)
+    assert closer.status == "optimal"
+    assert closer.iterations < 0.75 * solve().result.iterations
+
+
 def test_progress_narrows_and_may_interrupt():
     seen = []
     moved = distlp.transport(*CLOUDS, tol=1e-12, callback=lambda check: seen.append(check) or len(seen) == 2)

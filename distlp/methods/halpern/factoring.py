@@ -185,7 +185,8 @@ class Factoring:
     def _factor(self) -> metric.FitReport:
         (work, tiles, _), self._is_fitted = self._size, True
         state, weight = self._state, None if self._state.is_noise else self._run.primal_weight
-        least_energy = _DROPPED * state.closeness * state.exact / (work + _OVERHEAD) / state.patience**2
+        dropped = _DROPPED * self._plan.dropping * state.closeness
+        least_energy = dropped * state.exact / (work + _OVERHEAD) / state.patience**2
         limits = metric.Limits(
             least_energy, work / tiles, _MOST_WORK * state.patience, self._plan.spare_bytes, state.closeness, weight
         )

@@ -8,7 +8,7 @@ from operator import add
 from distlp.messages.progress import Phase
 from distlp.methods.driver import Context
 from distlp.methods.loop import Outcome
-from distlp.methods.state import WorkingSetState
+from distlp.methods.state import MetricPlan, WorkingSetState
 from distlp.methods.termination.criteria import StoppingTest
 from distlp.methods.termination.kkt import IterationStats, KktResiduals
 from distlp.methods.transport import worker
@@ -28,6 +28,9 @@ _COARSE_GAIN, _LOOSEST = 5.0, 0.1
 """A coarse level ends when its gap is so many times less than at its start. More would be lost in refining."""
 _PROGRESS, _PATIENCE, _OF_OUTSIDE = 0.7, 3, 0.3
 """A round stalls if the gap misses the first fraction of its best, and pairs outside make up the last of it."""
+_LONG_ROUND, _CLOSING, _LEAST_DROPPING = 400, 6, 0.01
+"""Beyond so many steps, a round's factor drops less by this power of its length, down to this fraction.
+What is dropped holds back the moves across a large cloud, and more steps do not make up for that."""
 _NOISE, _NOISE_OF_COSTS = 1e-13, 1e-15
 _MOST_CENTRINGS = 3
 _NEVER = StoppingTest(1e-300, 1e-300, guard=False)
@@ -43,11 +46,11 @@ class TransportMethod(Rounds):
         assignment: Assignment,
         typical_cost: float,
         fits: Callable[[float, int], bool],
-        factor_bytes: Callable[[float, int], float],
+        metric_for: Callable[[float, int], MetricPlan],
     ) -> None:
-        """`factor_bytes` takes what `fits` does, and says what such a set leaves."""
+        """`metric_for` takes what `fits` does, since a factor gets the memory that the present set leaves."""
         super().__init__(context, ProblemSize(0, 0, 0), assignment.device, fits)
-        self._levels, self._factor_bytes = assignment.levels, factor_bytes
+        self._levels, self._metric_for = assignment.levels, metric_for
         self._least_scale = _NOISE_OF_COSTS * typical_cost * float(assignment.clouds.masses[0].sum())
 
     def start(self, plan: Plan | None, potentials: Floats | None) -> None:
@@ -77,6 +80,8 @@ class TransportMethod(Rounds):
                 assert status is not None
                 plan, cost, potentials = on_working_sets(self._executor, first, PairSet.answer)
                 kkt = self._residuals(self._bounds._replace(upper=min(cost, self._bounds.upper)))
+                # Cancelling the plan's cycles may close a gap that a stop has left open.
+                status = Status.OPTIMAL if kkt.gap <= self._test.gap_tol else status
                 return status, replace(stats, kkt=kkt), plan, potentials
             self._open(level - 1 if status is Status.OPTIMAL else 0, stats)
             with self._budget.stopwatch(Phase.PRICING):
@@ -170,15 +175,11 @@ class TransportMethod(Rounds):
         self.restrict(pairs)
         return True
 
-    def restrict(self, columns: int) -> None:
-        """A set is mostly far below its largest size, and a factor without that room would gain nothing."""
-        super().restrict(columns)
-        spare = self._factor_bytes(columns / self._rank_count(columns), self._state.per_row)
-        self._metric_plan = replace(self._context.metric_plan, spare_bytes=spare)
-
     def _solve_restricted(self) -> None:
-        self._take_steps(_NEVER, self._metric_plan)
-        self._state.primal_weight = self._state.last.primal_weight
+        state = self._state
+        dropping = max(min(_LONG_ROUND / state.round_steps, 1.0) ** _CLOSING, _LEAST_DROPPING)
+        self._take_steps(_NEVER, replace(self._metric_for(self._columns_per_rank, state.per_row), dropping=dropping))
+        state.primal_weight = state.last.primal_weight
 
 
 def pairs_for(points: int, per_point: int) -> float:

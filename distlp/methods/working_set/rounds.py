@@ -44,7 +44,7 @@ class Rounds(ABC):
         self._context, self._executor = context, context.executor
         self._test, self._budget = context.test, context.budget
         self._size, self._device, self._fits = size, device, fits
-        self.passes = 0
+        self.passes, self._columns_per_rank = 0, 0.0
 
     @property
     def _state(self) -> WorkingSetState:
@@ -103,8 +103,10 @@ class Rounds(ABC):
 
     def restrict(self, columns: int) -> None:
         """Make the tiles hold the LP on the set, which has so many columns."""
+        rank_count = self._rank_count(columns)
+        self._columns_per_rank = columns / rank_count
         with self._budget.stopwatch(Phase.SELECTING):
-            self._executor.on_shards(_restrict, self._rank_count(columns))
+            self._executor.on_shards(_restrict, rank_count)
 
     def _rank_count(self, columns: int) -> int:
         size = self._size
